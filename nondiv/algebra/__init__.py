@@ -1,0 +1,1 @@
+"""Constraints, assembly and linear solvers. Nothing here knows the equation."""

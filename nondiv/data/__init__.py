@@ -1,0 +1,1 @@
+"""Data as users state them, evaluated at arbitrary points."""

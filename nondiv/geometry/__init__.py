@@ -1,0 +1,1 @@
+"""Domains, meshes and their refinement. Nothing here knows the equation."""

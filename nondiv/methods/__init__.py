@@ -1,0 +1,1 @@
+"""The discretisations, one module a method."""
