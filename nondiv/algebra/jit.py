@@ -1,0 +1,56 @@
+"""Form compilation that survives a killed or a concurrent run."""
+
+import fcntl
+import os
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, jit
+
+from nondiv.errors import NondivError
+from nondiv.parallel import Comm, together
+
+_ready: set[str] = set()
+
+
+def _options() -> dict[str, Any]:
+    # A folder of our own, in which a file that is unfinished while we hold the lock is stale.
+    folder = Path(os.environ.get("NONDIV_CACHE") or jit.get_options()["cache_dir"] / "nondiv")
+    return {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-ftree-vectorize", "-g0"]}
+
+
+def _build(form: Any) -> None:
+    options = _options()
+    folder = options["cache_dir"]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / "lock").open("w")
+    except OSError as error:
+        raise NondivError(
+            f"Cannot write compiled forms to {folder} ({error.strerror}). Set NONDIV_CACHE to a "
+            "writable folder."
+        ) from None
+    with lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # The system releases it if the process is killed.
+        for source in folder.glob("*.c"):
+            if not source.with_suffix(".c.cached").exists():
+                source.unlink()
+        scalar = {"scalar_type": np.float64}
+        jit.ffcx_jit(MPI.COMM_SELF, form, form_compiler_options=scalar, jit_options=options)
+
+
+def compiled(form: Any, comm: Comm) -> fem.Form:
+    """The DOLFINx form. Its kernel is compiled at most once on a machine. Collective."""
+    key = form.signature()
+    if not comm.allreduce(key in _ready, MPI.LAND):
+        machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        first = machine.rank == 0
+        machine.Free()
+        with together(comm):
+            if first:
+                _build(form)
+        _ready.add(key)
+    return fem.form(form, jit_options=_options(), jit_comm=MPI.COMM_SELF)

@@ -1,0 +1,201 @@
+"""A block system PᵀKP y = Pᵀ(F − Kx) for the correction y of some constrained functions x."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from scipy import sparse
+
+from nondiv.algebra.constraints import Constraint, distributed
+from nondiv.algebra.jit import compiled
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A function to solve for. On entry it holds a guess that meets the boundary data.
+
+    Attributes:
+        coarse: Gives the P1 space and its constraint, for multigrid.
+        schur: For a multiplier, a form close to its Schur complement.
+        mean: For a multiplier that is determined up to a constant, the form q ↦ ∫q.
+        loose: Whether that holds only approximately, as on curved domains.
+    """
+
+    function: fem.Function
+    constraint: Constraint
+    coarse: Callable[[], tuple[fem.FunctionSpace, Constraint]] | None = None
+    schur: Any = None
+    mean: Any = None
+    loose: bool = False
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Blocks of UFL forms, keyed by the positions of their test and trial unknowns."""
+
+    unknowns: Sequence[Unknown]
+    matrix: dict[tuple[int, int], Any]
+    load: dict[int, Any]
+    symmetric: bool
+
+    @property
+    def saddle(self) -> bool:
+        return any((i, i) not in self.matrix for i in range(len(self.unknowns)))
+
+    @property
+    def size(self) -> int:
+        return sum(unknown.constraint.size for unknown in self.unknowns)
+
+
+class System(ExitStack):
+    """The assembled equations, scaled to a unit diagonal. Collective.
+
+    It owns every PETSc object of a solve, and destroys them on exit, on all ranks together.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        super().__init__()
+        self.equations, self.unknowns = equations, equations.unknowns
+        self.comm = self.unknowns[0].function.function_space.mesh.comm
+        self.callback(PETSc.garbage_cleanup, self.comm)
+        self.P = [
+            self.keep(distributed(self.comm, unknown.constraint.rows, unknown.constraint.owned))
+            for unknown in self.unknowns
+        ]
+        self.blocks: dict[tuple[int, int], PETSc.Mat] = {}
+        self.stand_ins: dict[int, PETSc.Mat] = {}
+        self.scales: list[PETSc.Vec] = []
+
+    def keep(self, thing: Any) -> Any:
+        self.callback(thing.destroy)
+        return thing
+
+    def assemble(self) -> None:
+        equations = self.equations
+        loads = [self._vector(i, equations.load.get(i)) for i in range(len(self.unknowns))]
+        for (i, j), form in equations.matrix.items():
+            self.blocks[i, j] = self._matrix(i, j, form, loads[i])
+        self.rhs = [self.keep(P.createVecRight()) for P in self.P]
+        self._means = {i: self._vector(i, u.mean) for i, u in enumerate(self.unknowns) if u.mean}
+        for i, mean in self._means.items():
+            # Only mean-free test functions count.
+            loads[i].axpy(-loads[i].sum() / mean.sum(), mean)
+        for P, load, rhs in zip(self.P, loads, self.rhs):
+            P.multTranspose(load, rhs)
+        self._scale()
+
+    def _vector(self, i: int, form: Any) -> PETSc.Vec:
+        result = self.keep(self.P[i].createVecLeft())
+        if form is not None:
+            vector = fem.assemble_vector(compiled(form, self.comm))
+            vector.scatter_reverse(la.InsertMode.add)
+            result.array[:] = vector.array[: result.local_size]
+        return result
+
+    def _matrix(self, i: int, j: int, form: Any, load: PETSc.Vec | None = None) -> PETSc.Mat:
+        """PᵢᵀKPⱼ; and `load` loses K times the guess."""
+        with ExitStack() as temporaries:
+            K = petsc.assemble_matrix(compiled(form, self.comm))
+            temporaries.callback(K.destroy)
+            K.assemble()
+            if load is not None:
+                guess = self.keep(K.createVecRight())
+                guess.array[:] = -self.unknowns[j].function.x.array[: guess.local_size]
+                K.multAdd(guess, load, load)
+            kept = [self.unknowns[n].constraint.kept for n in (i, j)]
+            if kept[0] is not None and kept[1] is not None:
+                starts = K.getOwnershipRange()[0], K.getOwnershipRangeColumn()[0]
+                sets = [
+                    self.keep(PETSc.IS().createGeneral((k + s).astype(PETSc.IntType), self.comm))
+                    for k, s in zip(kept, starts)
+                ]
+                return self.keep(K.createSubMatrix(*sets))
+            if i == j:
+                return self.keep(K.ptap(self.P[i]))
+            half = K.matMult(self.P[j])
+            temporaries.callback(half.destroy)
+            return self.keep(self.P[i].transposeMatMult(half))
+
+    def _schur(self, i: int) -> PETSc.Mat:
+        """A stand-in for the missing diagonal block of a multiplier."""
+        if self.unknowns[i].schur is not None:
+            return self._matrix(i, i, self.unknowns[i].schur)
+        # It constrains the multiplier before it, whose stand-in is −1 on the diagonal once scaled.
+        half = self.keep(self.blocks[i - 1, i].copy())
+        half.diagonalScale(self.scales[i - 1])
+        return self.keep(half.transposeMatMult(half))
+
+    def _scale(self) -> None:
+        """Make results independent of units, and of the grading of the mesh."""
+        diagonal = []
+        for i in range(len(self.unknowns)):
+            if (i, i) not in self.blocks:
+                self.stand_ins[i] = self._schur(i)
+            diagonal.append(self.blocks.get((i, i)) or self.stand_ins[i])
+            scale = self.keep(diagonal[i].getDiagonal())
+            size = np.abs(scale.array)
+            scale.array[:] = np.where(size > 0, size, 1.0) ** -0.5
+            self.scales.append(scale)
+            self.rhs[i].pointwiseMult(self.rhs[i], scale)
+        for (i, j), block in [
+            *self.blocks.items(),
+            *(((i, i), m) for i, m in self.stand_ins.items()),
+        ]:
+            block.diagonalScale(self.scales[i], self.scales[j])
+
+    def operator(self, anchored: bool, stand_ins: bool = False) -> PETSc.Mat:
+        """The whole matrix. `anchored` fixes the constant of multipliers at one node."""
+        count = len(self.unknowns)
+        if count == 1:
+            return self.blocks[0, 0]
+        blocks = dict(self.blocks)
+        for i, stand_in in self.stand_ins.items():
+            blocks[i, i] = stand_in if stand_ins else self._anchor(i, anchored)
+        nest = [[blocks.get((i, j)) for j in range(count)] for i in range(count)]
+        return self.keep(PETSc.Mat().createNest(nest, comm=self.comm))
+
+    def _anchor(self, i: int, wanted: bool) -> PETSc.Mat:
+        entries = self.keep(self.rhs[i].duplicate())
+        entries.zeroEntries()
+        unknown = self.unknowns[i]
+        if unknown.mean and (wanted or unknown.loose):
+            # By position, so that the choice does not depend on the rank count.
+            points = unknown.function.function_space.tabulate_dof_coordinates()
+            height = points[: entries.local_size] @ [1.0, 0.618, 0.377]
+            lowest = self.comm.allreduce((height.min(initial=np.inf), self.comm.rank), MPI.MINLOC)
+            if lowest[1] == self.comm.rank:
+                entries.array[height.argmin()] = -1.0
+        start, stop = entries.getOwnershipRange()
+        diagonal = entries.array.copy(), np.arange(start, stop), np.arange(stop - start + 1)
+        rows = sparse.csr_array(diagonal, shape=(stop - start, entries.size))
+        return self.keep(distributed(self.comm, rows, stop - start))
+
+    def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """The right-hand side of all blocks, and a zero vector like it."""
+        values = np.concatenate([rhs.array for rhs in self.rhs])
+        rhs = self.keep(PETSc.Vec().createMPI((len(values), None), comm=self.comm))
+        rhs.array[:] = values
+        correction = self.keep(rhs.duplicate())
+        correction.zeroEntries()
+        return rhs, correction
+
+    def update(self, correction: PETSc.Vec) -> None:
+        """Add P times the correction to the functions."""
+        parts = np.split(correction.array, np.cumsum([rhs.local_size for rhs in self.rhs])[:-1])
+        for i, (unknown, part) in enumerate(zip(self.unknowns, parts)):
+            free, full = (self.keep(vector) for vector in self.P[i].createVecs())
+            free.array[:] = part * self.scales[i].array
+            self.P[i].mult(free, full)
+            values = unknown.function.x.array[: full.local_size]
+            values += full.array
+            if i in self._means:
+                mean = self._means[i]
+                values -= self.comm.allreduce(values @ mean.array) / mean.sum()
+            unknown.function.x.scatter_forward()

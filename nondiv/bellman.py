@@ -1,0 +1,85 @@
+"""Policy iteration: choose the best control at each quadrature point, and solve for it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.equation import Sampler
+from nondiv.errors import ConvergenceError
+from nondiv.geometry.cells import Block
+from nondiv.geometry.quadrature import plain
+from nondiv.methods.base import Discretisation
+from nondiv.operators import flatten
+from nondiv.parallel import together, total
+
+MAX_ITERATIONS = 40
+_DEFECT = 1e-3  # Of the residual, which the bound measures with the best control in any case.
+_ROUNDING = 1e-11
+
+
+def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float]:
+    """Put the best controls for the current iterate into the forms.
+
+    Returns the defect, by which that changes the residual in L², and its tolerance.
+    """
+    sums = np.zeros(3)
+
+    def sample(block: Block) -> Sequence[Any]:
+        jet = level.pair.jet(block, level.coupled)
+        choice, old = sampler(block, jet), level.forms.data(block)
+        new_residual, old_residual = choice.gamma * choice.terms.residual(jet), old.residual(jet)
+        size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
+        for i, density in enumerate((new_residual - old_residual, new_residual, size)):
+            sums[i] += block.integrate(density**2).sum()
+        return level.entries(choice)
+
+    with together(level.cells.comm):
+        level.forms.set_data(sample)
+    defect, residual, size = np.sqrt(total(level.cells.comm, sums)).tolist()
+    return defect, _DEFECT * residual + _ROUNDING * size
+
+
+def iterate_policies(
+    level: Discretisation, sampler: Sampler, solver: LinearSolver, accuracy: Accuracy
+) -> int:
+    """Solve, starting from the controls that the forms hold. Returns the number of solves."""
+    functions = [f for f in (level.pair.u, level.pair.w) if f is not None]
+    history: list[float] = []
+    step = 1.0
+    while len(history) < MAX_ITERATIONS:
+        before = [function.x.array.copy() for function in functions]
+        level.solve(solver, accuracy)
+        defect, tolerance = _improve(level, sampler)
+        history.append(defect)
+        if defect <= tolerance:
+            return len(history)
+        if len(history) > 2 and defect > 0.9 * min(history[1:-1], default=math.inf):
+            # The scheme has no maximum principle, so full steps can cycle; shorter ones break that.
+            step = max(step / 2, 0.1)
+            for function, old in zip(functions, before):
+                function.x.array[:] = old + step * (function.x.array - old)
+            _improve(level, sampler)
+    raise ConvergenceError(
+        f"Policy iteration did not converge in {len(history)} steps with {level.ndof} unknowns: "
+        f"the defect is {history[-1]:.2g}, against {tolerance:.2g}. Check the Cordes condition "
+        "and any maximiser, or start from a finer mesh.",
+        history,
+    )
+
+
+def optimal_control(level: Discretisation, sampler: Sampler) -> fem.Function:
+    """The best control at each cell's centre. Collective."""
+    cells, width = level.cells, level.equation._control_width
+    space = fem.functionspace(cells.mesh, ("DG", 0, (width,)) if width > 1 else ("DG", 0))
+    control = fem.Function(space, name="control")
+    with together(cells.comm):
+        for block in cells.blocks(plain(cells.type, 0)):
+            choice = sampler(block, level.pair.jet(block, level.coupled))
+            for i, values in enumerate(choice.control):
+                control.x.array[width * space.dofmap.list[block.index, 0] + i] = np.ravel(values)
+    control.x.scatter_forward()
+    return control

@@ -1,0 +1,104 @@
+"""Named data, evaluated on the cells of any refinement of the domain's mesh."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from nondiv.data.program import Input, Program
+from nondiv.errors import InputError, place
+from nondiv.geometry.carried import Carried
+from nondiv.geometry.cells import Block, Cells, Tensor
+from nondiv.geometry.domain import Domain
+
+_ASIDE = 1e-8 * np.array([0.8, 0.51, 0.33])
+Given = Mapping[Any, Tensor]
+Evaluator = Callable[..., list[Any]]
+
+
+def _check_function(function: Any, domain: Domain) -> None:
+    if not isinstance(function, fem.Function) or function.function_space.mesh is not domain.mesh:
+        raise InputError(
+            "A Function in the data lives on another mesh. Define it on the domain's own: "
+            "fem.functionspace(domain.mesh, ...)."
+        )
+    element = function.ufl_element()
+    if element.is_mixed or element.is_quadrature or element.element_family != basix.ElementFamily.P:
+        raise InputError("A Function in the data must be Lagrange or DG; interpolate it first.")
+
+
+def _flat_index(function: fem.Function, component: tuple[int, ...]) -> int:
+    if function.ufl_element().is_symmetric:
+        return max(component) * (max(component) + 1) // 2 + min(component)
+    return int(np.ravel_multi_index(component, function.ufl_shape)) if component else 0
+
+
+class Fields:
+    """Scalar expressions, each with the name of the datum that it belongs to. Collective.
+
+    Functions and Constants are read now. `placeholders` are coefficients that the caller supplies.
+    """
+
+    def __init__(
+        self, domain: Domain, named: Sequence[tuple[str, Any]], placeholders: Sequence[Any] = ()
+    ) -> None:
+        self.names = [name for name, _ in named]
+        self.program = Program([value for _, value in named])
+        self.functions: dict[Any, Carried] = {}
+        for source, _, _ in self.program.inputs:
+            if source is not None and source not in {*self.functions, *placeholders}:
+                _check_function(source, domain)
+                self.functions[source] = Carried(source, domain.comm)
+
+    def at(self, x: Tensor) -> list[Any]:
+        """Values at any points, unchecked, of expressions that depend on x alone."""
+        return self.program(lambda key: x[key.component[0]])
+
+    def on(self, cells: Cells) -> Evaluator:
+        """A function from a block of these cells to finite values there. Collective."""
+        fetched = {
+            source: carried.fetch(cells.origin) for source, carried in self.functions.items()
+        }
+
+        def run(block: Block, x: Tensor, given: Given) -> list[Any]:
+            @cache
+            def values(source: Any, axis: int | None) -> list[np.ndarray]:
+                return fetched[source].values(cells.origin_at(block.index, x), x, axis)
+
+            def supply(key: Input) -> np.ndarray:
+                if key.source in fetched:
+                    return values(key.source, key.axis)[_flat_index(key.source, key.component)]
+                entry = x if key.source is None else given[key.source]
+                for i in key.component:
+                    entry = entry[i]
+                return entry
+
+            return self.program(supply)
+
+        def evaluate(block: Block, given: Given | None = None) -> list[Any]:
+            values = run(block, block.x, given or {})
+            distinct = {id(value): value for value in values}.values()
+            if all(np.isfinite(value).all() for value in distinct):
+                return values
+            # A point may lie exactly on a line where a formula such as x/|x| is 0/0.
+            size = np.abs(block.determinant) ** (1 / cells.dim)
+            beside = [
+                axis + step * (size + 1e-7 * abs(axis)) for axis, step in zip(block.x, _ASIDE)
+            ]
+            for i, other in enumerate(run(block, beside, given or {})):
+                values[i] = np.where(np.isfinite(values[i]), values[i], other)
+                if not np.isfinite(values[i]).all():
+                    raise not_finite(self.names[i], block.point(~np.isfinite(values[i])))
+            return values
+
+        return evaluate
+
+
+def not_finite(name: str, point: Any) -> InputError:
+    return InputError(
+        f"{name} is not finite at {place(point)}. Look for a division by zero, or for a root, "
+        "logarithm or fractional power of a negative number."
+    )

@@ -1,0 +1,138 @@
+"""Data that are differentiated: the exact solution and the Dirichlet data."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from ufl.algorithms import extract_coefficients
+
+from nondiv.data.datum import components, derivatives, expression
+from nondiv.data.fields import Fields, not_finite
+from nondiv.errors import InputError, place
+from nondiv.geometry.cells import Cells
+from nondiv.geometry.domain import Domain
+from nondiv.geometry.nodes import boundary_layer
+from nondiv.geometry.quadrature import composite
+from nondiv.parallel import largest, together
+
+
+_ZOOMS = 12
+_SAMPLES = np.linspace(0.0, 1.0, 17)
+_CHUNK = 2000
+
+
+def inward(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Points moved a few roundings towards `centres`, so that formulas give one-sided limits."""
+    steps = centres - points
+    length = np.linalg.norm(steps, axis=-1, keepdims=True)
+    reach = 2e-15 * (length + np.abs(points).max(axis=-1, keepdims=True))
+    return points + steps * reach / np.where(length > 0, length, 1.0)
+
+
+class Smooth:
+    """A scalar datum with its gradient and its Hessian, in this order."""
+
+    def __init__(self, name: str, value: Any, domain: Domain) -> None:
+        self.name, self.u = name, expression(name, value, domain)
+        self.gradient, self.hessian = derivatives(self.u, domain.dim)
+        entries = [self.u, *components(self.gradient), *components(self.hessian)]
+        names = [name] + [f"A derivative of {name}"] * (len(entries) - 1)
+        if any(f is not domain._tags for f in extract_coefficients(self.u)):
+            raise InputError(
+                f"{name} must be a formula in x: its second derivatives are needed, and a finite "
+                "element Function has none across cells."
+            )
+        self.fields = Fields(domain, list(zip(names, entries)))
+
+
+class Dirichlet(Smooth):
+    """Dirichlet data g. The solve uses its boundary values, and the bound its formula nearby.
+
+    Attributes:
+        clearance: g has a continuous gradient within this distance of the boundary.
+    """
+
+    def __init__(self, name: str, value: Any, domain: Domain, cells: Cells) -> None:
+        super().__init__(name, value, domain)
+        if self.fields.functions:
+            raise InputError(f"{name} cannot be given by cell tag; give g as one formula in x.")
+        self._first = Fields(domain, [(name, e) for e in (self.u, *components(self.gradient))])
+        self._domain = domain
+        self.clearance = np.inf if self.vanishes(cells) else self._clearance(cells)
+
+    def at(self, points: np.ndarray, hessian: bool = False) -> np.ndarray:
+        """g, ∇g and, if asked, D²g along the first axis, unchecked."""
+        values = (self.fields if hessian else self._first).at(np.moveaxis(points, -1, 0))
+        return np.array([np.broadcast_to(value, points.shape[:-1]) for value in values], float)
+
+    def finite_at(self, points: np.ndarray) -> np.ndarray:
+        """g and ∇g. Raises, on this rank alone, where they are not finite."""
+        values = self.at(points)
+        if not np.isfinite(values).all():
+            raise not_finite(self.name, points[~np.isfinite(values).all(axis=0)][0])
+        return values
+
+    def vanishes(self, cells: Cells) -> bool:
+        """Whether g is zero to rounding on the boundary. Collective."""
+        if self._first.program.constants[0] is not None:
+            return bool(self._first.program.constants[0] == 0)
+        owners, sides = cells.outer_facets
+        shape = basix.CellType.interval if cells.dim == 2 else basix.CellType.triangle
+        along = composite(shape, 4, 16 if cells.global_count < 1000 else 1).points
+        points = sides[:, :1] + along @ (sides[:, 1:] - sides[:, :1])
+        values = np.abs(np.nan_to_num(self.at(points), nan=np.inf, posinf=np.inf))
+        reach = self._domain._diameter + np.abs(self._domain._boundary.facets).max()
+        slope = largest(cells.comm, values[1:][np.isfinite(values[1:])])
+        inside = np.abs(self.at(cells.corners[owners].mean(axis=1))[0])
+        scale = slope * reach + largest(cells.comm, inside[np.isfinite(inside)])
+        return largest(cells.comm, values[0]) <= 4e-15 * scale
+
+    def _clearance(self, cells: Cells) -> float:
+        """Search the cells at the boundary for jumps of g and ∇g; refuse one on the boundary."""
+        owners, sides = cells.outer_facets
+        corners = cells.corners[boundary_layer(cells)]
+        corners = inward(corners, corners.mean(axis=1, keepdims=True))
+        edges = corners[:, basix.topology(cells.type)[1]].reshape(-1, 2, cells.dim)
+        # These start on the boundary itself, to catch data that are non-zero only there.
+        spokes = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
+        with together(cells.comm):
+            typical = np.abs(self.finite_at(inward(spokes[:, 0], spokes[:, 1])))
+        diameter = self._domain._diameter
+        size = largest(cells.comm, typical[0]) + diameter * largest(cells.comm, typical[1:])
+        scales = np.array([size] + [size / diameter] * cells.dim) + 1e-300
+        jumps = [
+            self._jumps(segments[start : start + _CHUNK], scale)
+            for segments, scale in ((edges, scales), (spokes, scales[:1]))
+            for start in range(0, len(segments), _CHUNK)
+        ]
+        points = np.concatenate([np.empty((0, cells.dim)), *jumps])
+        boundary = self._domain._boundary
+        levels = np.sum(boundary.facets[:, 0] * boundary.normals, axis=1)
+        depths = (levels - points @ boundary.normals.T).min(axis=1).tolist()
+        depth, point = cells.comm.allreduce(
+            min(zip(depths, points.tolist()), default=(np.inf, [])), min
+        )
+        if depth < 1e-7 * diameter:
+            point = np.where(np.abs(point) < 1e-9 * diameter, 0.0, point)
+            raise InputError(
+                f"{self.name} or its gradient jumps or is unbounded at the boundary point "
+                f"{place(point)}, so it is no H² extension of the boundary data. Data with a jump "
+                "or a kink have none, and must be smoothed; otherwise write the same boundary "
+                "values as a formula that is smooth there."
+            )
+        return float(depth) / 2
+
+    def _jumps(self, segments: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Points of the segments at which a step does not shrink as one zooms in on it."""
+        steps = np.empty((len(segments), 0))
+        for _ in range(_ZOOMS):
+            start, direction = segments[:, :1], segments[:, 1:] - segments[:, :1]
+            values = self.at(start + _SAMPLES[:, None] * direction)[: len(scales)]
+            with np.errstate(all="ignore"):
+                rises = np.nan_to_num(np.diff(values) / scales[:, None, None], posinf=0, neginf=0)
+                excess = np.abs(rises - np.median(rises, axis=2, keepdims=True)).max(axis=0)
+            window = np.clip((excess.argmax(axis=1)[:, None] + [-0.5, 1.5]) / 16, 0.0, 1.0)
+            steps = np.column_stack([steps, excess.max(axis=1)])
+            suspect = steps[:, -1] > 1e-6
+            segments, steps = (start + window[..., None] * direction)[suspect], steps[suspect]
+        return segments[steps[:, -4:].max(axis=1) > 0.7 * steps[:, -8:-4].max(axis=1), 0]

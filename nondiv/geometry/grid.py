@@ -1,0 +1,60 @@
+"""A box given by its grid lines."""
+
+import itertools
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from nondiv import checks, memory
+from nondiv.errors import DomainError
+from nondiv.geometry.build import balanced_ranks, build_mesh, simplex_name
+from nondiv.geometry.domain import BYTES_PER_CELL, Domain
+from nondiv.parallel import Comm
+
+
+def _lines(name: str, values: Any) -> np.ndarray:
+    lines = checks.coordinates(name, values)
+    if lines.ndim != 1 or len(lines) < 2:
+        raise DomainError(f"{name} must list at least two grid lines, such as [0, 0.5, 1].")
+    lines = np.sort(lines)
+    repeated = np.diff(lines) <= 1e-13 * np.abs(lines).max()
+    if repeated.any():
+        raise DomainError(
+            f"{name} repeats the line {lines[1:][repeated][0]:g}, which gives degenerate cells. "
+            "List each line once."
+        )
+    return lines
+
+
+def _share(comm: Comm, shape: tuple[int, ...]) -> np.ndarray:
+    """This rank's consecutive part of the multi-indices of an array."""
+    count = math.prod(shape)
+    flat = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+    return np.column_stack(np.unravel_index(flat, shape))
+
+
+class Grid(Domain):
+    """A rectangle or a box, given by its grid lines. Collective.
+
+    Simplex methods split every rectangle along its rising diagonal, and every box into six
+    tetrahedra round its own; `BFS` uses the rectangles.
+    """
+
+    def __init__(self, xs: Any, ys: Any, zs: Any = None, *, comm: Comm = MPI.COMM_WORLD) -> None:
+        given = {"xs": xs, "ys": ys} if zs is None else {"xs": xs, "ys": ys, "zs": zs}
+        self.lines = tuple(_lines(name, values) for name, values in given.items())
+        dim, shape = len(given), tuple(len(lines) for lines in self.lines)
+        count = math.prod(n - 1 for n in shape) * math.factorial(dim)
+        memory.require(comm, count * BYTES_PER_CELL, f"A grid of {count:.3g} cells")
+
+        boxes = _share(comm, tuple(n - 1 for n in shape))
+        strides = np.ravel_multi_index(tuple(np.eye(dim, dtype=int)), shape)
+        paths = np.array([np.cumsum([0, *steps]) for steps in itertools.permutations(strides)])
+        cells = ((boxes @ strides)[:, None, None] + paths).reshape(-1, dim + 1)
+        ranks = np.repeat(balanced_ranks(comm, boxes.astype(float)), len(paths))
+        points = np.column_stack([x[i] for x, i in zip(self.lines, _share(comm, shape).T)])
+        mesh = build_mesh(comm, simplex_name(dim), cells, points, ranks)
+        self._set_up(mesh, "all", precision=1e-15)

@@ -1,0 +1,101 @@
+"""Checking a domain's own mesh, and finding its boundary."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from nondiv.errors import DomainError, place
+from nondiv.geometry.boundary import (
+    Boundary,
+    area_normals,
+    facet_vertices,
+)
+from nondiv.geometry.build import vertex_keys
+from nondiv.geometry.cells import Cells, adjugate
+from nondiv.geometry.outline import outline
+from nondiv.geometry.surface import surface
+from nondiv.parallel import log, replicate, together
+
+_MANY_FACES = 60
+
+
+def check_cells(corners: np.ndarray) -> None:
+    """Refuse simplices that have no area or volume."""
+    if not np.isfinite(corners).all():
+        raise DomainError("The mesh has coordinates that are not finite. Mesh it again.")
+    sides = np.ascontiguousarray((corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0))
+    flat = np.abs(adjugate(sides)[1]) <= 1e-13 * np.abs(sides).max(axis=(0, 1)) ** len(sides)
+    if flat.any():
+        raise DomainError(
+            f"The cell at {place(corners[flat][0].mean(axis=0))} is degenerate: it has no "
+            f"{'area' if len(sides) == 2 else 'volume'}. Mesh it again."
+        )
+
+
+def _rounding(points: np.ndarray) -> float:
+    """The relative precision with which coordinates were stored."""
+    values = np.abs(points[points != 0])
+    decade = 10.0 ** np.floor(np.log10(values))
+    for digits in range(6, 13):
+        if digits == 7 and (values == values.astype(np.float32)).all():
+            return 1.2e-7
+        scaled = values / decade * 10.0 ** (digits - 1)
+        if (np.abs(scaled - np.round(scaled)) < 1e-15 * 10.0**digits).all():
+            return 10.0 ** (1 - digits) * decade.max() / values.max()
+    return 1e-13
+
+
+def _check_cracks(keys: np.ndarray, facets: np.ndarray) -> None:
+    first = np.unique(keys.ravel(), return_index=True)[1]
+    points = facets.reshape(keys.size, -1)[first]
+    sizes = np.linalg.norm(facets[:, 1] - facets[:, 0], axis=1)
+    twins = KDTree(points).query_pairs(1e-5 * sizes.min(), output_type="ndarray")
+    if len(twins):
+        raise DomainError(
+            f"The mesh has duplicated nodes at {place(min(points[twins[:, 0]].tolist()))}, which "
+            "leave a crack. Merge them (in Gmsh: Coherence, or fragment the parts)."
+        )
+
+
+def survey(
+    cells: Cells, corners: Any, edge_nodes: np.ndarray | None, precision: float | None
+) -> Boundary:
+    """The boundary of a simplex mesh. Collective; every rank gets its boundary facets."""
+    comm, mesh = cells.comm, cells.mesh
+    with together(comm):
+        check_cells(cells.corners)
+    (owners, local), (_, facets) = cells.outer_sides, cells.outer_facets
+    keys = vertex_keys(mesh, cells.count)[owners[:, None], facet_vertices(cells.dim)[local]]
+    inward = np.sum(area_normals(facets) * (cells.corners[owners, local] - facets[:, 0]), 1) > 0
+    facets[inward], keys[inward] = facets[inward, ::-1], keys[inward, ::-1]
+    origin, keys, facets = (replicate(comm, rows) for rows in (cells.origin[owners], keys, facets))
+    if len(keys) == 0:
+        raise DomainError("The mesh has no cells, or no boundary.")
+    _check_cracks(keys, facets)
+    noise = 4 * (precision or _rounding(facets)) * np.abs(facets).max()
+
+    if cells.dim == 3:
+        if not isinstance(corners, str):
+            raise DomainError("corners applies in 2D; a 3D mesh is always taken as a polyhedron.")
+        boundary = surface(origin, keys, facets, noise)
+        faces = len(np.unique(boundary.normals, axis=0))
+        if faces > _MANY_FACES:
+            message = (
+                f"The mesh is taken as the polyhedron with its {faces} flat faces. If it stands "
+                "for a curved body, results belong to the polyhedron and converge slowly."
+            )
+            log(comm, logging.WARNING, message)
+        return boundary
+    boundary = outline(origin, keys, facets, noise, corners, edge_nodes)
+    if isinstance(corners, str) and corners == "auto":
+        arcs = 0 if boundary.arcs is None else int(boundary.arcs.curved.sum())
+        listed = " ".join(place(corner) for corner in boundary.corners[:12])
+        message = (
+            f"Boundary: {arcs} of {len(keys)} edges lie on smooth arcs; {len(boundary.corners)} "
+            f'corners {listed}. To overrule this, give corners="all" or a list of corners.'
+        )
+        log(comm, logging.WARNING if arcs else logging.INFO, message)
+    return boundary

@@ -1,0 +1,143 @@
+"""What the loops know of a method."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nondiv import checks
+from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.cordes import Cordes
+from nondiv.equation import Choice, Equation
+from nondiv.errors import InputError
+from nondiv.geometry.cells import Cells
+from nondiv.geometry.levelsets import too_coarse
+from nondiv.geometry.partition import Layout, Partition
+from nondiv.geometry.quadrature import plain
+from nondiv.geometry.triangulation import Triangulation
+from nondiv.methods.forms import Forms
+from nondiv.methods.pair import Approximation, Pair
+from nondiv.parallel import log, together, total
+
+MAX_DEGREE = 6
+_RESOLVING_STEPS = 24
+_RESOLVING_CELLS = 50_000
+
+
+class Method(ABC):
+    """Base of the methods, which are frozen dataclasses."""
+
+    formulation: str | None
+    scaled: bool
+
+    def _check(self, least_degree: int | None = None) -> None:
+        if self.formulation not in (None, "ls", "ns"):
+            raise InputError(f'formulation must be "ls" or "ns", not {self.formulation!r}.')
+        if least_degree is not None:
+            name = f"The degree of {type(self).__name__}"
+            degree = checks.integer(name, vars(self)["degree"], least_degree, MAX_DEGREE)
+            object.__setattr__(self, "degree", degree)
+        checks.positive("λ (lam)", getattr(self, "lam", 1.0))
+        if self.formulation == "ns" and not self.scaled:
+            raise InputError("scaled=False applies to the LS form; NS is always multiplied by γ.")
+
+    def _cordes(self, equation: Equation, cordes: Cordes | None = None) -> Cordes:
+        """The constants for this method's formulation."""
+        if not equation.linear and (self.formulation == "ls" or not self.scaled):
+            raise InputError(
+                "A Bellman problem needs the NS form: that is strongly monotone, whereas the LS "
+                "functional of a sup is not convex, so its iteration may stop at a non-solution. "
+                'Leave formulation out, or use "ns".'
+            )
+        formulation = self.formulation or ("ls" if equation.linear else "ns")
+        return (cordes or equation.cordes).using(formulation, getattr(self, "lam", 1.0))
+
+    @abstractmethod
+    def _start(self, equation: Equation) -> Partition:
+        """The first mesh; or an error if the method does not take this problem."""
+
+    @abstractmethod
+    def _layout(self, equation: Equation, partition: Any) -> Layout:
+        """The mesh to solve on."""
+
+    @abstractmethod
+    def _discretise(self, equation: Equation, cells: Cells) -> "Discretisation":
+        """The spaces on that mesh."""
+
+
+class SimplexMethod(Method):
+    """A method on triangles or tetrahedra."""
+
+    _needs_ghosts = False
+
+    def _start(self, equation: Equation) -> Partition:
+        """The domain's mesh, refined until each interface is nearly straight in each cell."""
+        mesh = equation.domain._start
+        limit = _RESOLVING_CELLS + total(mesh.comm, mesh.count)
+        for _ in range(_RESOLVING_STEPS if equation._level_sets else 0):
+            with together(mesh.comm):
+                coarse = np.any([too_coarse(f, mesh.corners) for f in equation._level_sets], axis=0)
+            if not total(mesh.comm, np.count_nonzero(coarse)):
+                break
+            if total(mesh.comm, mesh.count) > limit:
+                message = "The interfaces are too intricate for the first mesh to follow them all."
+                log(mesh.comm, logging.WARNING, message)
+                break
+            mesh = mesh.refine(coarse)
+        return mesh
+
+    def _layout(self, equation: Equation, partition: Triangulation) -> Layout:
+        sets = equation._level_sets
+        return partition.layout(sets, ghosts=self._needs_ghosts, pin=equation._on_mesh)
+
+
+class Discretisation(ABC):
+    """A method's spaces and forms on one mesh. Everything is collective.
+
+    Attributes:
+        order: The order of convergence of the Hessian.
+        degree: The polynomial degree of the discrete Hessian.
+        pair: The current iterate.
+    """
+
+    ndof: int
+    pair: Pair
+
+    def __init__(
+        self, method: Method, equation: Equation, cells: Cells, order: int, degree: int
+    ) -> None:
+        self.method, self.equation, self.cells = method, equation, cells
+        self.order, self.degree = order, degree
+        self.cordes = method._cordes(equation)
+        self.coupled = equation.cordes.alpha > 0
+        self._forms: Forms | None = None
+
+    @property
+    def forms(self) -> Forms:
+        if self._forms is None:
+            # Exact for the matrix where A is constant, and one order more than the load needs.
+            rule = plain(self.cells.type, max(2 * self.degree, 2 * self.order))
+            self._forms = Forms(self.cells, rule, self.cordes, self.coupled)
+        return self._forms
+
+    def factor(self, choice: Choice) -> Any:
+        """What the equation is multiplied by."""
+        return choice.gamma if self.method.scaled else self.cordes.gamma_max
+
+    def entries(self, choice: Choice) -> Sequence[Any]:
+        factor = self.factor(choice)
+        return [factor * entry for entry in choice.terms.entries()]
+
+    @abstractmethod
+    def prepare(self, previous: Pair | None) -> None:
+        """Set the first iterate: the previous level's solution, with the boundary data."""
+
+    @abstractmethod
+    def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        """Solve the linear problem with the data that `forms` holds."""
+
+    @abstractmethod
+    def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
+        """Complete the solution, and give what is needed to certify it."""

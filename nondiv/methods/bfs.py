@@ -1,0 +1,113 @@
+"""The conforming method, with Bogner–Fox–Schmit bicubics on rectangles with hanging nodes."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.system import Equations, Unknown
+from nondiv.data.smooth import inward
+from nondiv.equation import Equation
+from nondiv.errors import InputError
+from nondiv.geometry.cells import Cells
+from nondiv.geometry.grid import Grid
+from nondiv.geometry.partition import Layout, Partition
+from nondiv.geometry.quadtree import Quadtree, Rectangles
+from nondiv.methods import hermite
+from nondiv.methods.base import Discretisation, Method
+from nondiv.methods.forms import conforming_jet
+from nondiv.methods.pair import Approximation, Lift, Pair, SmoothJet, transfer
+
+_OTHERS = "Use Gradient, Mixed or InteriorPenalty"
+
+
+@dataclass(frozen=True)
+class BFS(Method):
+    """C¹ bicubics on a 2D `Grid`. The arguments are as for `Gradient`."""
+
+    formulation: str | None = None
+    _: KW_ONLY
+    scaled: bool = True
+
+    def __post_init__(self) -> None:
+        self._check()
+
+    def _start(self, equation: Equation) -> Partition:
+        domain = equation.domain
+        if domain.dim == 3:
+            raise InputError(f"BFS is for rectangles, and this domain is in 3D. {_OTHERS}.")
+        if not isinstance(domain, Grid):
+            raise InputError(f"BFS needs a Grid. {_OTHERS} on this domain.")
+        if equation._level_sets:
+            raise InputError(
+                f"BFS does not fit its rectangles to interfaces. {_OTHERS}, or leave interfaces out."
+            )
+        tree = Quadtree.over(domain.comm, domain.lines)
+        for _ in range(domain._refinements):
+            tree = tree.refine(np.ones(tree.count, dtype=bool))
+        return tree
+
+    def _layout(self, equation: Equation, partition: Quadtree) -> Layout:
+        return partition.layout()
+
+    def _discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+        assert isinstance(cells, Rectangles)
+        return Conforming(self, equation, cells)
+
+
+class Conforming(Discretisation):
+    """The LS or NS form on the range of P in the discontinuous Hermite space."""
+
+    cells: Rectangles
+
+    def __init__(self, method: BFS, equation: Equation, cells: Rectangles) -> None:
+        super().__init__(method, equation, cells, order=2, degree=3)
+        self._space = fem.functionspace(cells.mesh, hermite.hermite_element())
+        self._expand = hermite.expansion(cells, self._space.dofmap.list)
+        self._constraint = hermite.constraint(cells, self._expand)
+        self.ndof, self.pair = self._constraint.size, Pair(fem.Function(self._space, name="u"))
+        self._lift: Lift | None = None
+
+    def prepare(self, previous: Pair | None) -> None:
+        self._start = np.zeros_like(self.pair.u.x.array)
+        if not self.equation._dirichlet.vanishes(self.cells):
+            data, fixed = self._boundary_data(), hermite.prescribed(self.cells)
+            self._start = self._expand @ (data * fixed).ravel()
+            cutoff = self._function(fixed * [1.0, 0, 0, 0])
+            layer = np.flatnonzero(cutoff.x.array[self._space.dofmap.list].any(axis=1))
+            exact = SmoothJet(self.equation._dirichlet, self.cells)
+            self._lift = Lift(cutoff, layer, Pair(self._function(data)), exact)
+        if previous is not None and not self.equation.linear:
+            transfer(previous.u, self.pair.u, self.cells)
+
+    def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        # The previous level's solution has other boundary values, so it only picks the controls.
+        self.pair.u.x.array[:] = self._start
+        trial = conforming_jet(ufl.TrialFunction(self._space))
+        test = conforming_jet(ufl.TestFunction(self._space))
+        matrix, load = self.forms.bilinear(trial, test, stabilised=False), self.forms.load(test)
+        unknowns, symmetric = (
+            [Unknown(self.pair.u, self._constraint)],
+            self.cordes.formulation == "ls",
+        )
+        solver.solve(Equations(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
+
+    def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
+        return Approximation(self.pair, lift=self._lift)
+
+    def _function(self, coefficients: np.ndarray) -> fem.Function:
+        function = fem.Function(self._space)
+        function.x.array[:] = self._expand @ coefficients.ravel()
+        return function
+
+    def _boundary_data(self) -> np.ndarray:
+        """The tree's coefficients of g. Those that are not prescribed only shape the lift, so
+        they are dropped where g is singular."""
+        tree, g = self.cells.tree, self.equation._dirichlet
+        points = tree.coordinates(tree.vertices.position)
+        moved = inward(points, np.array([(lines[0] + lines[-1]) / 2 for lines in tree.lines]))
+        g.finite_at(moved[hermite.prescribed(self.cells)[:, 0]])
+        values = np.column_stack([*g.at(moved), g.at(points, hessian=True)[4]])
+        return np.where(np.isfinite(values), values, 0.0)

@@ -1,0 +1,97 @@
+"""The LS and NS forms, which every method shares.
+
+With the equation multiplied by γ, and S the stabilisation, they read
+
+    LS:  (L(w,u) − f, L(z,v))    + ‖γ‖∞²σ² S((w,u),(z,v)) = 0
+    NS:  (L(w,u) − f, div z − αv) +       σ² S((w,u),(z,v)) = 0.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nondiv.cordes import Cordes
+from nondiv.geometry.cells import Block, Cells
+from nondiv.geometry.quadrature import Rule
+from nondiv.operators import Jet, Terms, reference_operator, stabilisation, upper
+
+
+def gradient_jet(w: Any) -> Jet:
+    """The pair (w, 0)."""
+    return Jet(ufl.grad(w), w, ufl.zero(*w.ufl_shape), ufl.zero())
+
+
+def value_jet(u: Any) -> Jet:
+    """The pair (0, u)."""
+    (dim,) = ufl.grad(u).ufl_shape
+    return Jet(ufl.zero(dim, dim), ufl.zero(dim), ufl.grad(u), u)
+
+
+def conforming_jet(u: Any) -> Jet:
+    """The pair (∇u, u)."""
+    return Jet(ufl.grad(ufl.grad(u)), ufl.grad(u), ufl.grad(u), u)
+
+
+class Forms:
+    """The forms on one mesh. The data enter as values at the quadrature points, so that one
+    compiled kernel serves every problem, and a control chosen at a point is the one integrated."""
+
+    def __init__(self, cells: Cells, rule: Rule, cordes: Cordes, lower_order: bool) -> None:
+        self._cells, self.rule = cells, rule
+        mesh, dim = cells.mesh, cells.dim
+        self.dx = ufl.dx(domain=mesh, metadata=integration(rule))
+        self._width = len(upper(dim)) + lower_order * (dim + 1) + 1
+        element = basix.ufl.quadrature_element(
+            cells.type, (self._width,), points=rule.points, weights=rule.weights
+        )
+        self._data = fem.Function(fem.functionspace(mesh, element))
+        self._terms = Terms.from_entries(self._data, dim)
+        least_squares = cordes.formulation == "ls"
+        self.weight = (cordes.sigma * (cordes.gamma_max if least_squares else 1.0)) ** 2
+        constants = fem.Constant(mesh, np.array([least_squares, self.weight, cordes.alpha], float))
+        self._least_squares, self._weight = constants[0], constants[1]
+        self._alpha = constants[2] if lower_order else None
+
+    def set_data(self, sample: Callable[[Block], Sequence[Any]]) -> None:
+        """Fill in the `Terms.entries` that `sample` gives for each block."""
+        values = self._data.x.array.reshape(-1, self._width)
+        nodes = self._data.function_space.dofmap.list
+        for block in self._cells.blocks(self.rule):
+            rows = np.empty((*block.shape[::-1], self._width))
+            for i, entry in enumerate(sample(block)):
+                rows[..., i] = np.transpose(entry)
+            values[nodes[block.index]] = rows
+
+    def data(self, block: Block) -> Terms:
+        """The data that were last filled in."""
+        nodes = self._data.function_space.dofmap.list[block.index]
+        return Terms.from_entries(
+            self._data.x.array.reshape(-1, self._width)[nodes].T, self._cells.dim
+        )
+
+    def _test(self, jet: Jet) -> Any:
+        # A constant switches between the formulations, so that they share a kernel.
+        reference = reference_operator(jet, self._cells.dim, self._alpha)
+        return self._least_squares * self._terms.apply(jet) + (1 - self._least_squares) * reference
+
+    def bilinear(self, trial: Jet, test: Jet, stabilised: bool) -> Any:
+        integrand = self._terms.apply(trial) * self._test(test)
+        if stabilised:
+            integrand += self._weight * stabilisation(trial, test, self._cells.dim, self._alpha)
+        return integrand * self.dx
+
+    def load(self, test: Jet) -> Any:
+        return self._terms.f * self._test(test) * self.dx
+
+
+def integration(rule: Rule) -> dict[str, Any]:
+    """The metadata of a UFL measure that uses `rule`."""
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": rule.points,
+        "quadrature_weights": rule.weights,
+    }

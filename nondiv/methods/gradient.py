@@ -1,0 +1,94 @@
+"""The rot-stabilised form for w = ∇u, without a multiplier."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import ufl
+
+from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.system import Equations
+from nondiv.equation import Equation
+from nondiv.geometry.cells import Cells
+from nondiv.geometry.quadrature import plain
+from nondiv.methods.base import Discretisation, Method, SimplexMethod
+from nondiv.methods.forms import gradient_jet, integration, value_jet
+from nondiv.methods.nodal import Field, NodalSpaces, lagrange
+from nondiv.methods.pair import Approximation, Pair, transfer
+
+
+@dataclass(frozen=True)
+class Gradient(SimplexMethod):
+    """Lagrange elements for w = ∇u and for u, with ‖rot w‖² penalised. The default method.
+
+    Args:
+        degree: From 1 to 6. The Hessian converges at this order.
+        formulation: "ls" or "ns". By default LS, and NS for Bellman problems.
+        lam: The paper's λ: positive, and for NS within √ε of one.
+        scaled: Whether LS multiplies the equation by γ/‖γ‖∞ first. False is the paper's form.
+    """
+
+    degree: int = 2
+    formulation: str | None = None
+    _: KW_ONLY
+    lam: float = 1.0
+    scaled: bool = True
+
+    def __post_init__(self) -> None:
+        self._check(least_degree=1)
+
+    def _discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+        return Stabilised(self, equation, cells, self.degree, lagrange(cells, self.degree))
+
+
+class Stabilised(Discretisation):
+    """w in `element`, and u of the given order: with w if there are lower-order terms, and else
+    afterwards from (∇u − w, ∇v) = 0."""
+
+    def __init__(
+        self, method: Method, equation: Equation, cells: Cells, order: int, element: Any
+    ) -> None:
+        super().__init__(method, equation, cells, order, element.embedded_superdegree - 1)
+        self._spaces = NodalSpaces(equation, cells)
+        self._w = Field(self._spaces, element, vector=True)
+        self._u = Field(self._spaces, lagrange(cells, order), vector=False)
+        self.ndof = self._w.constraint.size + self.coupled * self._u.constraint.size
+        self.pair = Pair(self._u.function, self._w.function)
+
+    def prepare(self, previous: Pair | None) -> None:
+        if previous is not None:
+            transfer(previous.w, self._w.function, self.cells)
+            transfer(previous.u, self._u.function, self.cells)
+        self._w.impose()
+        self._u.impose()
+
+    def equations(self) -> Equations:
+        fields = [(self._w, gradient_jet)] + self.coupled * [(self._u, value_jet)]
+        tests = [jet(ufl.TestFunction(field.space)) for field, jet in fields]
+        trials = [jet(ufl.TrialFunction(field.space)) for field, jet in fields]
+        matrix = {
+            (i, j): self.forms.bilinear(trial, test, stabilised=True)
+            for i, test in enumerate(tests)
+            for j, trial in enumerate(trials)
+        }
+        load = {i: self.forms.load(test) for i, test in enumerate(tests)}
+        unknowns = [field.unknown() for field, _ in fields]
+        return Equations(unknowns, matrix, load, self.cordes.formulation == "ls")
+
+    def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        solver.solve(self.equations(), accuracy)
+
+    def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
+        self._forms = None  # Their data are large.
+        if not self.coupled:
+            u, v = ufl.TrialFunction(self._u.space), ufl.TestFunction(self._u.space)
+            degree = self.order + self.degree
+
+            def dx(degree: int) -> ufl.Measure:
+                rule = plain(self.cells.type, max(degree, 1) + self.cells.curved)
+                return ufl.dx(metadata=integration(rule))
+
+            matrix = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(2 * self.order - 2)
+            load = ufl.inner(self._w.function, ufl.grad(v)) * dx(degree)
+            poisson = Equations([self._u.unknown()], {(0, 0): matrix}, {0: load}, symmetric=True)
+            solver.solve(poisson, Accuracy(accuracy.relative))
+        return Approximation(self.pair, lift=self._spaces.lift(self._w, self._u))

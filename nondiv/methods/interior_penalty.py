@@ -1,0 +1,119 @@
+"""The C⁰ interior-penalty surrogate of the conforming method."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from nondiv import checks
+from nondiv.algebra.jit import compiled
+from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.system import Equations
+from nondiv.equation import Equation
+from nondiv.geometry.boundary import area_normals, facet_vertices
+from nondiv.geometry.cells import Cells, corners_of
+from nondiv.geometry.nodes import accumulate, node_rule
+from nondiv.methods.base import Discretisation, SimplexMethod
+from nondiv.methods.forms import conforming_jet
+from nondiv.methods.nodal import Field, NodalSpaces, lagrange
+from nondiv.methods.pair import Approximation, Pair, transfer
+
+
+@dataclass(frozen=True)
+class InteriorPenalty(SimplexMethod):
+    """Continuous Lagrange elements for u, with the jumps of ∂ₙu across facets penalised.
+
+    Args:
+        degree: From 2 to 6. The Hessian converges at order `degree` − 1.
+        formulation, scaled: As for `Gradient`.
+        penalty: The factor of Σ h⁻¹‖[∂ₙu]‖². By default degree², and more for NS where ε is small.
+    """
+
+    degree: int = 3
+    formulation: str | None = None
+    _: KW_ONLY
+    penalty: float | None = None
+    scaled: bool = True
+
+    _needs_ghosts = True
+
+    def __post_init__(self) -> None:
+        self._check(least_degree=2)
+        if self.penalty is not None:
+            checks.positive("penalty", self.penalty)
+
+    def _discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+        return Penalised(self, equation, cells)
+
+
+def _inverse_size(cells: Cells) -> fem.Function:
+    """1/h, with h twice a cell's least height: that is the diameter of half a square, and it
+    keeps the penalty strong enough on thin cells."""
+    corners = corners_of(cells.mesh, slice(None))
+    facets = corners[:, facet_vertices(cells.dim)].reshape(-1, cells.dim, cells.dim)
+    widest = np.linalg.norm(area_normals(facets), axis=1).reshape(-1, cells.dim + 1).max(axis=1)
+    result = fem.Function(fem.functionspace(cells.mesh, ("DG", 0)))
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    result.x.array[result.function_space.dofmap.list[:, 0]] = widest / (2 * volumes)
+    return result
+
+
+class Penalised(Discretisation):
+    """The cellwise LS or NS form, plus penalty · Σ h⁻¹([∂ₙu], [∂ₙv])."""
+
+    def __init__(self, method: InteriorPenalty, equation: Equation, cells: Cells) -> None:
+        super().__init__(method, equation, cells, method.degree - 1, method.degree - 2)
+        self._spaces = NodalSpaces(equation, cells)
+        self._u = Field(self._spaces, lagrange(cells, method.degree), vector=False)
+        self.ndof, self.pair = self._u.constraint.size, Pair(self._u.function)
+        growth = 1.0
+        if self.cordes.formulation == "ns":
+            # The jumps must absorb what the coercivity 1 − δ leaves of a facet term.
+            growth = max(1.0, 0.3 / (self.cordes.c * self.cordes.gamma_max))
+        self._penalty = fem.Constant(cells.mesh, float(method.penalty or method.degree**2 * growth))
+        self._inverse_size = _inverse_size(cells)
+        self._dS = ufl.dS(degree=2 * self.order)
+
+    def _jumps(self, u: Any, v: Any) -> Any:
+        normal = ufl.FacetNormal(self.cells.mesh)
+        weight = self._penalty * ufl.avg(self._inverse_size)
+        return weight * ufl.jump(ufl.grad(u), normal) * ufl.jump(ufl.grad(v), normal)
+
+    def prepare(self, previous: Pair | None) -> None:
+        if previous is not None and not self.equation.linear:
+            transfer(previous.u, self.pair.u, self.cells)
+        self._u.impose()
+
+    def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        u, v = ufl.TrialFunction(self._u.space), ufl.TestFunction(self._u.space)
+        matrix = self.forms.bilinear(conforming_jet(u), conforming_jet(v), stabilised=False)
+        matrix += self._jumps(u, v) * self._dS
+        load = self.forms.load(conforming_jet(v))
+        unknowns, symmetric = [self._u.unknown(multigrid=False)], self.cordes.formulation == "ls"
+        solver.solve(Equations(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
+
+    def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
+        u, constants = self.pair.u, self._inverse_size.function_space
+        shares = self._jumps(u, u) * ufl.avg(ufl.TestFunction(constants)) * self._dS
+        jumps = fem.assemble_vector(compiled(shares, self.cells.comm))
+        jumps.scatter_reverse(la.InsertMode.add)
+        w = self._averaged_gradient()
+        lift = self._spaces.lift(w, self._u)
+        of_cells = jumps.array[constants.dofmap.list[: self.cells.count, 0]]
+        return Approximation(self.pair, Pair(u, w.function), lift, of_cells)
+
+    def _averaged_gradient(self) -> Field:
+        """The mean of ∇u over the cells at each node, by volume, with the tangential condition."""
+        cells = self.cells
+        w = Field(self._spaces, lagrange(cells, self.order), vector=True)
+        rows = [np.empty((0, cells.dim + 1))]
+        for block in cells.blocks(node_rule(w.space.ufl_element())):
+            volume = np.broadcast_to(np.abs(block.determinant), block.shape)
+            weighted = [volume * slope for slope in block.gradient(self.pair.u)[0]]
+            rows.append(np.array([*weighted, volume]).T.reshape(-1, cells.dim + 1))
+        sums = accumulate(w.space, w.space.dofmap.list[: cells.count].ravel(), np.vstack(rows))
+        w.function.x.array[:] = (sums[:, :-1] / sums[:, -1:]).ravel()
+        w.impose()
+        return w

@@ -1,0 +1,114 @@
+"""Nodal spaces for w and u on simplices, with their boundary conditions."""
+
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from nondiv.algebra.constraints import Constraint, nodal
+from nondiv.algebra.system import Unknown
+from nondiv.data.smooth import inward
+from nondiv.equation import Equation
+from nondiv.geometry.cells import Cells
+from nondiv.geometry.nodes import (
+    accumulate,
+    boundary_layer,
+    boundary_normals,
+    node_points,
+    on_boundary,
+)
+from nondiv.methods.pair import Lift, Pair, SmoothJet
+from nondiv.parallel import together
+
+
+def lagrange(cells: Cells, degree: int) -> Any:
+    return basix.ufl.element("Lagrange", cells.type, degree)
+
+
+class NodalSpaces:
+    """Makes the fields of one mesh, which share a P1 space and the Dirichlet data. Collective."""
+
+    def __init__(self, equation: Equation, cells: Cells) -> None:
+        self.equation, self.cells = equation, cells
+
+    @cached_property
+    def homogeneous(self) -> bool:
+        return self.equation._dirichlet.vanishes(self.cells)
+
+    @cached_property
+    def vertices(self) -> fem.FunctionSpace:
+        return fem.functionspace(self.cells.mesh, lagrange(self.cells, 1))
+
+    @cached_property
+    def layer(self) -> np.ndarray:
+        return boundary_layer(self.cells, self.vertices)
+
+    def lift(self, w: "Field", u: "Field") -> Lift | None:
+        if self.homogeneous:
+            return None
+        cutoff = fem.Function(self.vertices)
+        cutoff.x.array[:] = on_boundary(self.vertices, self.cells)
+        data = SmoothJet(self.equation._dirichlet, self.cells)
+        return Lift(cutoff, self.layer, Pair(u.interpolant, w.interpolant), data)
+
+
+class Field:
+    """u, prescribed on the boundary; or with `vector` w, whose tangential part is. Collective."""
+
+    def __init__(self, spaces: NodalSpaces, element: Any, vector: bool) -> None:
+        self._spaces, self._vector = spaces, vector
+        cells = spaces.cells
+        if vector:
+            element = basix.ufl.blocked_element(element, (cells.dim,))
+        self.space = fem.functionspace(cells.mesh, element)
+        if vector:
+            boundary = spaces.equation.domain._boundary
+            self._outer, self._free = boundary_normals(self.space, cells, boundary)
+        else:
+            self._outer = on_boundary(self.space, cells)
+            self._free = np.zeros((len(self._outer), 1))
+        self.constraint = nodal(self.space, self._outer, self._free)
+
+    @cached_property
+    def function(self) -> fem.Function:
+        return fem.Function(self.space, name="gradient" if self._vector else "u")
+
+    @cached_property
+    def interpolant(self) -> fem.Function:
+        """Of ∇g or g, in the cells that touch the boundary."""
+        spaces, result = self._spaces, fem.Function(self.space)
+        points = node_points(self.space, spaces.cells, spaces.layer)
+        points = inward(points, points.mean(axis=1, keepdims=True))
+        nodes = self.space.dofmap.list[spaces.layer]
+        values = spaces.equation._dirichlet.at(points)
+        with together(spaces.cells.comm):
+            spaces.equation._dirichlet.finite_at(points[self._outer[nodes]])
+        values = np.where(np.isfinite(values), values, 0.0)
+        self._nodal(result)[nodes] = np.moveaxis(values[1:] if self._vector else values[:1], 0, 2)
+        # A node's owner need not have it in a cell of the layer, so average over the ranks that do.
+        holders = np.unique(nodes)
+        rows = np.column_stack([self._nodal(result)[holders], np.ones(len(holders))])
+        sums = accumulate(self.space, holders, rows)
+        self._nodal(result)[:] = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+        return result
+
+    def impose(self) -> None:
+        """Overwrite the prescribed part of the function."""
+        values, outer, free = self._nodal(self.function), self._outer, self._free[self._outer]
+        data = 0.0 if self._spaces.homogeneous else self._nodal(self.interpolant)[outer]
+        values[outer] = data + free * np.sum(free * (values[outer] - data), axis=1, keepdims=True)
+
+    def unknown(self, multigrid: bool = True) -> Unknown:
+        return Unknown(self.function, self.constraint, self._coarse if multigrid else None)
+
+    def _coarse(self) -> tuple[fem.FunctionSpace, Constraint]:
+        return self._linear.space, self._linear.constraint
+
+    @cached_property
+    def _linear(self) -> "Field":
+        return Field(self._spaces, lagrange(self._spaces.cells, 1), self._vector)
+
+    def _nodal(self, function: fem.Function) -> np.ndarray:
+        return function.x.array.reshape(-1, self.space.dofmap.index_map_bs)
