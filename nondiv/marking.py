@@ -8,7 +8,9 @@ import numpy as np
 from nondiv import checks
 from nondiv.parallel import Comm, largest, total
 
-_TIE = 1e-7  # Squared indicators this close count as equal, since rounding may order them any way.
+# Squared indicators this close count as equal: those of symmetric cells differ by the error of the
+# linear solve, which depends on the rank count.
+_TIE = 1e-3
 
 
 class Marking(ABC):

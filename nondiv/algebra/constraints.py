@@ -13,13 +13,25 @@ from nondiv.parallel import Comm, offset
 
 
 def distributed(
-    comm: Comm, rows: sparse.csr_array, owned_columns: int, block: int = 1
+    comm: Comm, rows: sparse.csr_array, owned_columns: int, row_block: int = 1, block: int = 1
 ) -> PETSc.Mat:
     """The PETSc matrix of which this rank holds `rows`, with global column numbers."""
     rows.sort_indices()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     sizes = ((rows.shape[0], None), (owned_columns, None))
-    return PETSc.Mat().createAIJ(sizes, bsize=(1, block), csr=csr, comm=comm)
+    if comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(sizes, (*csr[:2], csr[2].copy()), (row_block, block), comm)
+    return PETSc.Mat().createAIJ(sizes, bsize=(row_block, block), csr=csr, comm=comm)
+
+
+def blocked(rows: sparse.csr_array, width: int) -> sparse.csr_array:
+    """The same map for each of `width` interleaved components."""
+    if width == 1:
+        return rows
+    repeated = rows[np.repeat(np.arange(rows.shape[0]), width)]
+    component = np.repeat(np.tile(np.arange(width), rows.shape[0]), np.diff(repeated.indptr))
+    entries = repeated.data, width * repeated.indices.astype(np.int64) + component, repeated.indptr
+    return sparse.csr_array(entries, shape=(width * rows.shape[0], width * rows.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -27,40 +39,40 @@ class Constraint:
     """This rank's rows of P, with global column numbers.
 
     Attributes:
-        owned: The number of free unknowns on this rank.
-        kept: If P only drops coefficients, the owned ones that it keeps.
+        owned: The number of columns on this rank.
+        size: The number of free unknowns on all ranks.
+        dropped: If P only drops coefficients, which of the owned ones. P is then the identity
+            with those columns zero, and they become plain Dirichlet rows of the system.
     """
 
     rows: sparse.csr_array
     owned: int
-    kept: np.ndarray | None = None
-
-    @property
-    def size(self) -> int:
-        return int(self.rows.shape[1])
+    size: int
+    dropped: np.ndarray | None = None
 
 
-def nodal(
-    space: fem.FunctionSpace, fixed: np.ndarray, along: np.ndarray | None = None
-) -> Constraint:
+def nodal(space: fem.FunctionSpace, fixed: np.ndarray, along: np.ndarray | None = None) -> Constraint:
     """Values vanish at the `fixed` nodes, but for multiples of the unit vectors `along` where
-    these are not zero. P then has orthonormal columns. Collective."""
+    these are not zero. PPᵀ is then the projection onto what is free. Collective."""
     comm, width = space.mesh.comm, space.dofmap.index_map_bs
     count = space.dofmap.index_map.size_local
-    fixed = fixed[:count]
-    along = np.zeros((count, width)) if along is None else along[:count]
+    fixed = np.flatnonzero(fixed[:count])
+    along = np.zeros((len(fixed), width)) if along is None else along[fixed]
     directions = np.count_nonzero(along, axis=1)
     aligned = comm.allreduce(bool((directions <= 1).all()), MPI.LAND)
-    values = np.where(fixed[:, None], along != 0 if aligned else along, 1.0).ravel()
-    freedom = np.where(fixed, directions > 0, width)
-    owned = int(freedom.sum())
-    first = offset(comm, owned) + np.cumsum(freedom) - freedom
-    columns = (first[:, None] + ~fixed[:, None] * np.arange(width)).ravel()
-    used = values != 0
+    values, freedom = np.ones((count, width)), np.full(count, width)
+    values[fixed], freedom[fixed] = (along != 0 if aligned else along), directions > 0
+    owned = count * width if aligned else int(freedom.sum())
+    if aligned:
+        columns = np.arange(owned)
+    else:
+        columns = (np.cumsum(freedom) - freedom)[:, None] + np.arange(width)
+        columns[fixed] = columns[fixed, :1]
+    used = values.ravel() != 0
     starts = np.concatenate([[0], np.cumsum(used)])
-    shape = (count * width, comm.allreduce(owned))
-    rows = sparse.csr_array((values[used], columns[used], starts), shape=shape)
-    return Constraint(rows, owned, np.flatnonzero(used) if aligned else None)
+    entries = values.ravel()[used], offset(comm, owned) + columns.ravel()[used], starts
+    rows = sparse.csr_array(entries, shape=(count * width, comm.allreduce(owned)))
+    return Constraint(rows, owned, comm.allreduce(int(freedom.sum())), ~used if aligned else None)
 
 
 def unconstrained(space: fem.FunctionSpace) -> Constraint:

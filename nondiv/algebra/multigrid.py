@@ -1,6 +1,7 @@
-"""Multigrid for one unknown: from its own space to P1, and algebraic multigrid from there.
+"""Multigrid: from an unknown's own space to P1, and on through the ancestors of the vertices.
 
-It needs no hierarchy of meshes, so it serves files, graded meshes and fitted meshes alike.
+Where the ancestors end on a large mesh, as for a mesh from a file, algebraic multigrid takes over.
+All coarse operators are Galerkin products, so the levels need not be meshes.
 """
 
 from typing import Any
@@ -10,24 +11,26 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from nondiv.algebra.constraints import distributed
-from nondiv.algebra.system import System
+from nondiv.algebra.coarsening import interpolations
+from nondiv.algebra.constraints import blocked, distributed
+from nondiv.algebra.system import Coarse, System, without_inodes
 
-_AMG = {
-    "pc_type": "gamg",
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_coarse_eq_limit": 400,
+_FACTORED_UP_TO = {2: 20_000, 3: 3_000}  # Unknowns on the coarsest level.
+_SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-_TWO_LEVEL = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_ksp_type": "preonly",
-} | {f"mg_coarse_{name}": value for name, value in _AMG.items()}
+_AMG = _SMOOTHER | {
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 400,
+}
+
+
+def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in options.items()}
 
 
 def _embedding(fine: fem.FunctionSpace, coarse: fem.FunctionSpace) -> sparse.csr_array:
@@ -44,86 +47,116 @@ def _embedding(fine: fem.FunctionSpace, coarse: fem.FunctionSpace) -> sparse.csr
     shape = (len(cell), coarse.dofmap.index_map.size_global)
     scalar = sparse.csr_array((table[local].ravel(), vertices, starts), shape=shape)
     scalar.eliminate_zeros()
-    return sparse.kron(scalar, sparse.eye_array(fine.dofmap.index_map_bs), format="csr")
+    return blocked(scalar, fine.dofmap.index_map_bs)
 
 
-def _two_level(pc: Any, system: System, i: int) -> None:
-    """Make `pc` a two-level method for block (i, i), with AMG on its coarse level."""
+def _linear_level(system: System, i: int, coarse: Coarse) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """The interpolation from P1, and the operator there. That level keeps whole nodes: what is
+    fixed is projected out of the interpolation, and gets a stiffness of its own."""
     unknown, comm, keep = system.unknowns[i], system.comm, system.keep
-    assert unknown.coarse is not None
-    space, constraint = unknown.coarse()
-    width = space.dofmap.index_map_bs
-    owned = space.dofmap.index_map.size_local * width
-    # The coarse level keeps whole nodes, as aggregation needs; `free` projects out what is fixed.
-    free = (constraint.rows @ constraint.rows.T).tocsr()
-    start = space.dofmap.index_map.local_range[0] * width
-    shape = (owned, space.dofmap.index_map.size_global * width)
+    nodes, width = coarse.space.dofmap.index_map, coarse.space.dofmap.index_map_bs
+    owned, start = nodes.size_local * width, nodes.local_range[0] * width
 
     def placed(square: sparse.csr_array) -> PETSc.Mat:
-        rows = sparse.csr_array((square.data, square.indices + start, square.indptr), shape=shape)
-        return keep(distributed(comm, rows, owned, width))
+        entries = square.data, square.indices + start, square.indptr
+        rows = sparse.csr_array(entries, shape=(owned, nodes.size_global * width))
+        return keep(distributed(comm, rows, owned, width, width))
 
-    restriction = unknown.constraint.rows.T.tocsr()
-    first = system.rhs[i].getOwnershipRange()[0]
-    restriction = restriction[first : first + unknown.constraint.owned]
-    embedding = restriction @ _embedding(unknown.function.function_space, space)
-    interpolation = keep(keep(distributed(comm, embedding, owned, width)).matMult(placed(free)))
-    inverse_scale = keep(system.scales[i].copy())
-    inverse_scale.reciprocal()
-    interpolation.diagonalScale(inverse_scale)
+    first, last = system.rhs[i].getOwnershipRange()
+    scale = system.scales[i].array
+    unscale = sparse.diags_array(np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0))
+    restriction = (unknown.constraint.rows[:, first:last] @ unscale).T.tocsr()
+    embedding = restriction @ _embedding(unknown.function.function_space, coarse.space)
+    free = (coarse.constraint.rows @ coarse.constraint.rows.T).tocsr()
+    interpolation = keep(keep(distributed(comm, embedding, owned, 1, width)).matMult(placed(free)))
 
     galerkin = system.blocks[i, i].ptap(interpolation)
     stiffness = keep(galerkin.getDiagonal()).array.reshape(-1, width).sum(axis=1)
     stiffness = sparse.diags_array(np.repeat(np.where(stiffness > 0, stiffness, 1.0), width))
-    fixed = placed((stiffness @ (sparse.eye_array(owned) - free)).tocsr())
-    operator = keep(galerkin.copy())
+    operator = keep(galerkin.copy())  # Without the product's work arrays.
     galerkin.destroy()
+    fixed = placed((stiffness @ (sparse.eye_array(owned) - free)).tocsr())
     operator.axpy(1.0, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     operator.setBlockSize(width)
-    if system.equations.symmetric:
-        operator.setOption(PETSc.Mat.Option.SPD, True)
-
-    pc.setType("mg")
-    pc.setMGLevels(2)
-    pc.setMGInterpolation(1, interpolation)
-    keep(pc.getMGCoarseSolve()).setOperators(operator)
+    return interpolation, operator
 
 
-def precondition(pc: Any, system: System, definite: bool) -> dict[str, Any]:
-    """Start to set up `pc` for the whole system; returns the PETSc options that it needs.
+class Hierarchy:
+    """The levels below block (i, i) of a system. Collective."""
 
-    Several unknowns get a block preconditioner: diagonal for CG, and else lower triangular.
+    def __init__(self, system: System, i: int) -> None:
+        make = system.unknowns[i].coarse
+        assert make is not None
+        self._system, coarse = system, make()
+        self._levels = [_linear_level(system, i, coarse)]
+        width = coarse.space.dofmap.index_map_bs
+        for step in interpolations(system.comm, coarse.parents, coarse.weights, width):
+            self._levels.append((system.keep(step), system.keep(self._levels[-1][1].ptap(step))))
+        for _, operator in self._levels:
+            without_inodes(operator)
+        bottom: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        if operator.size[0] > _FACTORED_UP_TO[coarse.space.mesh.topology.dim]:
+            bottom = _AMG
+            if system.equations.symmetric:
+                operator.setOption(PETSc.Mat.Option.SPD, True)
+        self.options = _SMOOTHER | _prefixed("mg_coarse_", bottom | {"ksp_type": "preonly"})
+
+    def install(self, pc: PETSc.PC) -> None:
+        pc.setType("mg")
+        pc.setMGLevels(len(self._levels) + 1)
+        for level, (interpolation, operator) in enumerate(reversed(self._levels)):
+            pc.setMGInterpolation(level + 1, interpolation)
+            self._system.keep(pc.getMGSmoother(level)).setOperators(operator)
+
+
+class Preconditioner:
+    """For a whole system. Several unknowns get a block form: diagonal for CG, else triangular.
+
+    Attributes:
+        options: The PETSc options that it needs.
     """
-    if len(system.unknowns) == 1:
-        _two_level(pc, system, 0)
-        return _TWO_LEVEL
-    pc.setType("fieldsplit")
-    rows = system.keep(pc.getOperators()[1]).getNestISs()[0]
-    pc.setFieldSplitIS(*((str(i), system.keep(row)) for i, row in enumerate(rows)))
-    options: dict[str, Any] = {"pc_fieldsplit_type": "additive" if definite else "multiplicative"}
-    for i, unknown in enumerate(system.unknowns):
-        own = _TWO_LEVEL if unknown.coarse else {"pc_type": "sor"} if unknown.schur else _AMG
-        options |= {
-            f"fieldsplit_{i}_{name}": v for name, v in (own | {"ksp_type": "preonly"}).items()
-        }
-    return options
 
+    def __init__(self, system: System, definite: bool) -> None:
+        self._system, unknowns = system, system.unknowns
+        self._hierarchies = {i: Hierarchy(system, i) for i, u in enumerate(unknowns) if u.coarse}
+        if len(unknowns) == 1:
+            self.options = self._hierarchies[0].options
+            return
+        self.options = {"pc_fieldsplit_type": "additive" if definite else "multiplicative"}
+        for i, unknown in enumerate(unknowns):
+            if i in self._hierarchies:
+                own = self._hierarchies[i].options
+            elif unknown.schur:
+                own = {"pc_type": "sor"}
+            else:
+                own = _AMG
+                self._declare_constants(i)
+            self.options |= _prefixed(f"fieldsplit_{i}_", own | {"ksp_type": "preonly"})
 
-def finish(ksp: Any, system: System) -> None:
-    """Set up the blocks, whose solvers exist only once the options have been read."""
-    if len(system.unknowns) == 1:
-        return
-    for i, unknown in enumerate(system.unknowns):
-        if not unknown.coarse and not unknown.schur:
-            constant = system.keep(system.scales[i].copy())
-            constant.reciprocal()
-            constant.normalize()
-            kernel = system.keep(PETSc.NullSpace().create(vectors=[constant], comm=system.comm))
-            system.stand_ins[i].setNearNullSpace(kernel)
-            system.stand_ins[i].shift(1e-6)
-    pc = system.keep(ksp.getPC())
-    pc.setUp()
-    for i, block in enumerate(map(system.keep, pc.getFieldSplitSubKSP())):
-        if system.unknowns[i].coarse:
-            _two_level(system.keep(block.getPC()), system, i)
-            block.setFromOptions()
+    def install(self, ksp: PETSc.KSP) -> None:
+        """Set up `ksp`, once the options are in PETSc's database."""
+        keep = self._system.keep
+        pc = keep(ksp.getPC())
+        if len(self._system.unknowns) == 1:
+            self._hierarchies[0].install(pc)
+            ksp.setFromOptions()
+            return
+        pc.setType("fieldsplit")
+        rows = keep(pc.getOperators()[1]).getNestISs()[0]
+        pc.setFieldSplitIS(*((str(i), keep(row)) for i, row in enumerate(rows)))
+        ksp.setFromOptions()
+        pc.setUp()
+        blocks = list(map(keep, pc.getFieldSplitSubKSP()))
+        for i, hierarchy in self._hierarchies.items():
+            hierarchy.install(keep(blocks[i].getPC()))
+            blocks[i].setFromOptions()
+
+    def _declare_constants(self, i: int) -> None:
+        """The stand-in of a multiplier's multiplier is a Laplacian with natural conditions."""
+        system = self._system
+        constant = system.keep(system.scales[i].copy())
+        constant.reciprocal()
+        constant.normalize()
+        kernel = system.keep(PETSc.NullSpace().create(vectors=[constant], comm=system.comm))
+        system.stand_ins[i].setNearNullSpace(kernel)
+        system.stand_ins[i].shift(1e-6)

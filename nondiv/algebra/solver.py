@@ -164,7 +164,8 @@ class LinearSolver:
         operator = system.operator(anchored=kind != "multigrid")
         if kind == "multigrid":
             ksp.setOperators(operator, system.operator(False, stand_ins=True))
-            options |= multigrid.precondition(system.keep(ksp.getPC()), system, definite)
+            preconditioner = multigrid.Preconditioner(system, definite)
+            options |= preconditioner.options
         else:
             if operator.getType() == "nest":
                 operator = system.keep(operator.convert("aij", PETSc.Mat()))
@@ -185,9 +186,10 @@ class LinearSolver:
         for name, value in options.items():
             database[name] = value
             system.callback(database.delValue, name)
-        ksp.setFromOptions()
         if kind == "multigrid":
-            multigrid.finish(ksp, system)
+            preconditioner.install(ksp)
+        else:
+            ksp.setFromOptions()
         return ksp
 
     def _warn_of_unused(self, system: System, ksp: PETSc.KSP) -> None:

@@ -18,11 +18,21 @@ from nondiv.algebra.jit import compiled
 
 
 @dataclass(frozen=True)
+class Coarse:
+    """A P1 space and its constraint, with each owned vertex's parents and the second's weight."""
+
+    space: fem.FunctionSpace
+    constraint: Constraint
+    parents: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
 class Unknown:
     """A function to solve for. On entry it holds a guess that meets the boundary data.
 
     Attributes:
-        coarse: Gives the P1 space and its constraint, for multigrid.
+        coarse: Gives the next level for multigrid.
         schur: For a multiplier, a form close to its Schur complement.
         mean: For a multiplier that is determined up to a constant, the form q ↦ ∫q.
         loose: Whether that holds only approximately, as on curved domains.
@@ -30,7 +40,7 @@ class Unknown:
 
     function: fem.Function
     constraint: Constraint
-    coarse: Callable[[], tuple[fem.FunctionSpace, Constraint]] | None = None
+    coarse: Callable[[], Coarse] | None = None
     schur: Any = None
     mean: Any = None
     loose: bool = False
@@ -52,6 +62,11 @@ class Equations:
     @property
     def size(self) -> int:
         return sum(unknown.constraint.size for unknown in self.unknowns)
+
+
+def without_inodes(matrix: PETSc.Mat) -> None:
+    """PETSc's kernels for rows with a common pattern run at half the speed of the plain ones."""
+    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
 
 
 class System(ExitStack):
@@ -101,27 +116,28 @@ class System(ExitStack):
 
     def _matrix(self, i: int, j: int, form: Any, load: PETSc.Vec | None = None) -> PETSc.Mat:
         """PᵢᵀKPⱼ; and `load` loses K times the guess."""
-        with ExitStack() as temporaries:
-            K = petsc.assemble_matrix(compiled(form, self.comm))
-            temporaries.callback(K.destroy)
-            K.assemble()
-            if load is not None:
-                guess = self.keep(K.createVecRight())
-                guess.array[:] = -self.unknowns[j].function.x.array[: guess.local_size]
-                K.multAdd(guess, load, load)
-            kept = [self.unknowns[n].constraint.kept for n in (i, j)]
-            if kept[0] is not None and kept[1] is not None:
-                starts = K.getOwnershipRange()[0], K.getOwnershipRangeColumn()[0]
-                sets = [
-                    self.keep(PETSc.IS().createGeneral((k + s).astype(PETSc.IntType), self.comm))
-                    for k, s in zip(kept, starts)
-                ]
-                return self.keep(K.createSubMatrix(*sets))
-            if i == j:
-                return self.keep(K.ptap(self.P[i]))
-            half = K.matMult(self.P[j])
-            temporaries.callback(half.destroy)
-            return self.keep(self.P[i].transposeMatMult(half))
+        form = compiled(form, self.comm)
+        # Insertion by blocks takes less than half the time.
+        by_blocks = i == j and self.unknowns[i].function.function_space.dofmap.bs > 1
+        K = self.keep(petsc.assemble_matrix(form, kind="baij" if by_blocks else "aij"))
+        K.assemble()
+        K.convert("aij")
+        without_inodes(K)
+        if load is not None:
+            guess = self.keep(K.createVecRight())
+            guess.array[:] = -self.unknowns[j].function.x.array[: guess.local_size]
+            K.multAdd(guess, load, load)
+        if all(self.unknowns[n].constraint.dropped is not None for n in (i, j)):
+            return K  # Scaling will zero the dropped rows and columns.
+        if i == j:
+            product = K.ptap(self.P[i])
+        else:
+            product = self.P[i].transposeMatMult(self.keep(K.matMult(self.P[j])))
+        K.destroy()
+        reduced = self.keep(product.copy())  # Without the product's work arrays.
+        product.destroy()
+        without_inodes(reduced)
+        return reduced
 
     def _schur(self, i: int) -> PETSc.Mat:
         """A stand-in for the missing diagonal block of a multiplier."""
@@ -142,6 +158,7 @@ class System(ExitStack):
             scale = self.keep(diagonal[i].getDiagonal())
             size = np.abs(scale.array)
             scale.array[:] = np.where(size > 0, size, 1.0) ** -0.5
+            scale.array[self._dropped(i)] = 0.0
             self.scales.append(scale)
             self.rhs[i].pointwiseMult(self.rhs[i], scale)
         for (i, j), block in [
@@ -149,6 +166,14 @@ class System(ExitStack):
             *(((i, i), m) for i, m in self.stand_ins.items()),
         ]:
             block.diagonalScale(self.scales[i], self.scales[j])
+        for i, block in enumerate(diagonal):
+            entries = self.keep(block.getDiagonal())
+            entries.array[self._dropped(i)] = -1.0 if i in self.stand_ins else 1.0
+            block.setDiagonal(entries)
+
+    def _dropped(self, i: int) -> np.ndarray | slice:
+        dropped = self.unknowns[i].constraint.dropped
+        return slice(0) if dropped is None else dropped
 
     def operator(self, anchored: bool, stand_ins: bool = False) -> PETSc.Mat:
         """The whole matrix. `anchored` fixes the constant of multipliers at one node."""
@@ -164,6 +189,7 @@ class System(ExitStack):
     def _anchor(self, i: int, wanted: bool) -> PETSc.Mat:
         entries = self.keep(self.rhs[i].duplicate())
         entries.zeroEntries()
+        entries.array[self._dropped(i)] = -1.0
         unknown = self.unknowns[i]
         if unknown.mean and (wanted or unknown.loose):
             # By position, so that the choice does not depend on the rank count.

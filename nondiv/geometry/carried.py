@@ -3,7 +3,8 @@
 import numpy as np
 from dolfinx import fem
 
-from nondiv.geometry.cells import Tensor, corners_of, dot, fingerprints, owned_count
+from nondiv.geometry.cells import Tensor, corners_of, dot, owned_count
+from nondiv.geometry.keys import fingerprints
 from nondiv.geometry.locate import geometry_of, pull_back, tabulate
 from nondiv.parallel import Comm, Directory
 

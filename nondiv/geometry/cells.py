@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from nondiv.geometry.ancestry import Ancestry
 from nondiv.geometry.boundary import boundary_facets
 from nondiv.geometry.quadrature import Rule
 
@@ -27,18 +28,6 @@ def corners_of(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
     """Vertex coordinates, (cells, vertices, d)."""
     count = len(basix.geometry(mesh.basix_cell()))
     return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][cells, :count]]
-
-
-def fingerprints(corners: np.ndarray) -> np.ndarray:
-    """A key for each cell that depends on its set of vertices alone, not on any numbering."""
-    bits = (np.asarray(corners, dtype=np.float64) + 0.0).view(np.uint64)
-    mixed = np.zeros(bits.shape[:2], dtype=np.uint64)
-    for axis in range(bits.shape[2]):
-        mixed += bits[..., axis] + np.uint64(0x9E3779B97F4A7C15)
-        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(multiplier)
-        mixed ^= mixed >> np.uint64(31)
-    return (mixed.sum(axis=1) >> np.uint64(1)).astype(np.int64)
 
 
 def adjugate(J: Tensor) -> tuple[Tensor, np.ndarray]:
@@ -76,8 +65,11 @@ class Cells:
     `previous` that of its ancestor on the level before, if there is one.
     """
 
-    def __init__(self, mesh: Mesh, origin: np.ndarray, previous: np.ndarray | None = None) -> None:
+    def __init__(
+        self, mesh: Mesh, origin: np.ndarray, previous: np.ndarray | None = None, ancestry: Ancestry | None = None
+    ) -> None:
         self.mesh, self.origin, self.previous = mesh, origin, previous
+        self.ancestry = ancestry or Ancestry()
         self.comm = mesh.comm
         self.dim = int(mesh.topology.dim)
         self.type = mesh.basix_cell()

@@ -10,7 +10,8 @@ from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_in
 from nondiv import checks, memory
 from nondiv.errors import DomainError
 from nondiv.geometry.build import input_index, mesh_from_cells, vertex_keys
-from nondiv.geometry.cells import Cells, corners_of, fingerprints, owned_count
+from nondiv.geometry.cells import Cells, corners_of, owned_count
+from nondiv.geometry.keys import fingerprints
 from nondiv.geometry.quadrilaterals import split_quadrilaterals
 from nondiv.geometry.survey import survey
 from nondiv.geometry.triangulation import Triangulation

@@ -88,7 +88,8 @@ def _snap(
         corners = np.where(moved[..., None], targets, mesh.corners)
         crushed = _areas(corners) / _areas(mesh.corners) < _KEPT_AREA
         if total(mesh.comm, np.count_nonzero(crushed)) == 0:
-            return replace(mesh, corners=corners), moved
+            ancestry = mesh.ancestry.moved(mesh.comm, mesh.corners[moved], corners[moved])
+            return replace(mesh, corners=corners, ancestry=ancestry), moved
         moved[moved] = ~_among(mesh, mesh.keys[crushed].ravel(), mesh.keys[moved])
 
 
@@ -109,7 +110,7 @@ def _bisect(
         replaced, kept = _ENDS[edge, side], _ENDS[edge, 1 - side]
         keys[child, replaced], corners[child, replaced] = key, point
         sides[child, kept] = new_keys[child, kept] = new_keys[child, edge] = -1
-    return Simplices(mesh.comm, keys, corners, sides, mesh.source[rows]), new_keys, new_points
+    return replace(mesh, keys=keys, corners=corners, sides=sides, source=mesh.source[rows]), new_keys, new_points
 
 
 def _split(
@@ -129,6 +130,8 @@ def _split(
     new_keys, new_points = np.full(mesh.keys.shape, -1), np.zeros(mesh.corners.shape)
     new_keys[cell, edge], new_points[cell, edge] = fresh, point
     on = np.concatenate([mesh.keys[moved | (level_set(mesh.corners) == 0)], touched, fresh])
+    near, far = (mesh.corners[cell, end] for end in found.ends[keep].T)
+    mesh = replace(mesh, ancestry=mesh.ancestry.extended(point, near, far, found.fraction[keep]))
     for _ in range(2):
         mesh, new_keys, new_points = _bisect(mesh, new_keys, new_points)
     return mesh, on, np.column_stack([fresh, pairs[keep]])

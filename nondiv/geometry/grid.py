@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import numpy as np
 
 from nondiv import checks, memory
 from nondiv.errors import DomainError
+from nondiv.geometry.ancestry import Ancestry
 from nondiv.geometry.build import balanced_ranks, build_mesh, simplex_name
 from nondiv.geometry.domain import BYTES_PER_CELL, Domain
 from nondiv.parallel import Comm
@@ -36,6 +38,23 @@ def _share(comm: Comm, shape: tuple[int, ...]) -> np.ndarray:
     return np.column_stack(np.unravel_index(flat, shape))
 
 
+def _points(lines: tuple[np.ndarray, ...], indices: np.ndarray) -> np.ndarray:
+    return np.column_stack([x[i] for x, i in zip(lines, indices.T)])
+
+
+def _ancestry(lines: tuple[np.ndarray, ...], indices: np.ndarray) -> Ancestry:
+    """As if the grid had been refined from one with every second line, and so on."""
+    last, never = np.array([len(x) - 1 for x in lines]), 2**40
+    strides = np.where((indices == 0) | (indices == last), never, indices & -indices)
+    stride = strides.min(axis=1, keepdims=True)
+    born = stride[:, 0] < never
+    indices, steps = indices[born], (stride * (strides == stride))[born]
+    ends = indices - steps, np.minimum(indices + steps, last)
+    points, first, second = (_points(lines, i) for i in (indices, *ends))
+    weights = np.sum((points - first) * (second - first), 1) / np.sum((second - first) ** 2, 1)
+    return Ancestry().extended(points, first, second, weights)
+
+
 class Grid(Domain):
     """A rectangle or a box, given by its grid lines. Collective.
 
@@ -55,6 +74,8 @@ class Grid(Domain):
         paths = np.array([np.cumsum([0, *steps]) for steps in itertools.permutations(strides)])
         cells = ((boxes @ strides)[:, None, None] + paths).reshape(-1, dim + 1)
         ranks = np.repeat(balanced_ranks(comm, boxes.astype(float)), len(paths))
-        points = np.column_stack([x[i] for x, i in zip(self.lines, _share(comm, shape).T)])
+        indices = _share(comm, shape)
+        points = _points(self.lines, indices)
         mesh = build_mesh(comm, simplex_name(dim), cells, points, ranks)
         self._set_up(mesh, "all", precision=1e-15)
+        self._start = replace(self._start, ancestry=_ancestry(self.lines, indices))

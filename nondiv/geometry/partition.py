@@ -5,7 +5,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from nondiv.geometry.cells import Cells, fingerprints
+from nondiv.geometry.cells import Cells
+from nondiv.geometry.keys import fingerprints
 from nondiv.parallel import Comm
 
 

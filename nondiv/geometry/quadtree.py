@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from nondiv.geometry.build import build_mesh, input_index
-from nondiv.geometry.cells import Cells, Tensor, fingerprints
+from nondiv.geometry.cells import Cells, Tensor
+from nondiv.geometry.keys import fingerprints
 from nondiv.geometry.partition import Layout
 from nondiv.parallel import Comm, replicate, search
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from nondiv.geometry.ancestry import Ancestry
 from nondiv.geometry.arcs import cross
 from nondiv.geometry.boundary import Boundary, facet_vertices
 from nondiv.geometry.build import mesh_from_cells
@@ -20,6 +21,7 @@ class Simplices:
     corners: np.ndarray
     sides: np.ndarray  # For each facet its ancestor in the `Boundary`, or −1 inside.
     source: np.ndarray  # The background cell that holds each cell.
+    ancestry: Ancestry
 
     def edge_keys(self) -> np.ndarray:
         """For triangles: a number for each edge that no vertex has. Collective."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from dolfinx.mesh import Mesh, refine
 
+from nondiv.geometry.ancestry import Ancestry
 from nondiv.geometry.boundary import Boundary, facet_vertices
 from nondiv.geometry.build import balanced_ranks, input_index, mesh_from_cells, vertex_keys
 from nondiv.geometry.cells import Cells, corners_of, owned_count
@@ -36,8 +37,13 @@ def _without_ties(mesh: Mesh) -> Iterator[None]:
         x[:] = exact
 
 
-def _unshear(fine: Mesh, parents: np.ndarray, sheared: np.ndarray, exact: np.ndarray) -> None:
-    """Recompute each new vertex as the exact mean of the two parent vertices that it halves."""
+def _unshear(
+    fine: Mesh, parents: np.ndarray, sheared: np.ndarray, exact: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Recompute each vertex as the exact mean of two vertices of its parent cell.
+
+    Returns the new vertices, and both ends of the edges that they halve.
+    """
     dim = fine.geometry.dim
     holder = np.empty(len(fine.geometry.x), dtype=np.int64)
     holder[fine.geometry.dofmaps[0]] = parents[:, None]
@@ -48,7 +54,10 @@ def _unshear(fine: Mesh, parents: np.ndarray, sheared: np.ndarray, exact: np.nda
         for i, j in zip(first, second)
     ]
     pair = np.argmin(gaps, axis=0)
-    x[:] = (exact[holder, first[pair]] + exact[holder, second[pair]]) / 2
+    start, end = exact[holder, first[pair]], exact[holder, second[pair]]
+    x[:] = (start + end) / 2
+    new = np.flatnonzero((first != second)[pair][: fine.geometry.index_map().size_local])
+    return new, start[new], end[new]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +68,7 @@ class Triangulation:
     origin: np.ndarray
     boundary: Boundary
     previous: np.ndarray | None = None
+    ancestry: Ancestry = field(default_factory=Ancestry)
 
     @property
     def comm(self) -> Comm:
@@ -73,7 +83,7 @@ class Triangulation:
         return corners_of(self.mesh, slice(self.count))
 
     def cells(self) -> Cells:
-        return Cells(self.mesh, self.origin, self.previous)
+        return Cells(self.mesh, self.origin, self.previous, self.ancestry)
 
     def layout(
         self, level_sets: Sequence[LevelSet] = (), *, ghosts: bool = False, pin: bool = False
@@ -91,7 +101,7 @@ class Triangulation:
         mesh = simplices.build(self.boundary, ghosts)
         source = simplices.source[input_index(mesh, owned_count(mesh))]
         previous = None if self.previous is None else self.previous[source]
-        return Layout(Cells(mesh, self.origin[source], previous), source)
+        return Layout(Cells(mesh, self.origin[source], previous, simplices.ancestry), source)
 
     def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> "Triangulation":
         """Bisect every edge of the marked cells, and others as conformity needs.
@@ -107,11 +117,13 @@ class Triangulation:
             sheared = corners_of(self.mesh, slice(self.count))
             fine, parents, _ = refine(self.mesh, edges, partitioner=None)
         parents = parents[input_index(fine, owned_count(fine))]
-        _unshear(fine, parents, sheared, exact)
+        new, start, end = _unshear(fine, parents, sheared, exact)
         previous = None if names is None else names[parents]
         result = Triangulation(fine, self.origin[parents], self.boundary, previous)
         if self.boundary.arcs:
             result._follow_arcs()
+        ancestry = self.ancestry.extended(fine.geometry.x[new, :dim], start, end, 0.5)
+        result = replace(result, ancestry=ancestry)
         average = float(total(self.comm, result.count)) / self.comm.size
         uneven = largest(self.comm, np.array(result.count)) > _IMBALANCE * average + 1
         return result.restore(result.state()) if uneven else result
@@ -120,6 +132,7 @@ class Triangulation:
         """This rank's cells as arrays, from which `restore` rebuilds the mesh."""
         keys = vertex_keys(self.mesh, self.count)
         state = {"vertices": keys, "corners": self.corners, "origin": self.origin}
+        state |= {"ancestry": self.ancestry.rows, "weights": self.ancestry.weights}
         return state if self.previous is None else state | {"previous": self.previous}
 
     def restore(self, state: dict[str, np.ndarray]) -> "Triangulation":
@@ -131,7 +144,8 @@ class Triangulation:
         rows = np.column_stack([state[name] for name in names])
         table = Directory(comm, offset(comm, len(rows)) + np.arange(len(rows)), rows)
         lineage = dict(zip(names, table[mesh.topology.original_cell_index].T))
-        return replace(self, mesh=mesh, origin=lineage["origin"], previous=lineage.get("previous"))
+        ancestry = Ancestry(state["ancestry"], state["weights"])
+        return Triangulation(mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry)
 
     def _on_boundary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each boundary facet's cell, its number there, and its ancestor in `boundary`."""
@@ -144,7 +158,7 @@ class Triangulation:
         sides = np.full(self.corners.shape[:2], -1)
         sides[cells, local] = index
         keys = vertex_keys(self.mesh, self.count)
-        return Simplices(self.comm, keys, self.corners, sides, np.arange(self.count))
+        return Simplices(self.comm, keys, self.corners, sides, np.arange(self.count), self.ancestry)
 
     def _follow_arcs(self) -> None:
         """Move boundary vertices onto the arcs, on every rank that holds them."""

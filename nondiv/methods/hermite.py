@@ -84,4 +84,4 @@ def constraint(cells: Rectangles, expand: sparse.csr_array) -> Constraint:
     tree, rank = cells.tree.vertices, cells.comm.rank
     free = ~prescribed(cells) & (tree.masters[:, :1] < 0)
     owned = np.count_nonzero(free[tree.starts[rank] : tree.starts[rank + 1]])
-    return Constraint(expand[:, np.flatnonzero(free)], int(owned))
+    return Constraint(expand[:, np.flatnonzero(free)], int(owned), int(np.count_nonzero(free)))

@@ -7,11 +7,11 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from nondiv.algebra.constraints import Constraint, nodal
-from nondiv.algebra.system import Unknown
+from nondiv.algebra.constraints import nodal
+from nondiv.algebra.system import Coarse, Unknown
 from nondiv.data.smooth import inward
 from nondiv.equation import Equation
-from nondiv.geometry.cells import Cells
+from nondiv.geometry.cells import Cells, corners_of
 from nondiv.geometry.nodes import (
     accumulate,
     boundary_layer,
@@ -44,6 +44,15 @@ class NodalSpaces:
     @cached_property
     def layer(self) -> np.ndarray:
         return boundary_layer(self.cells, self.vertices)
+
+    @cached_property
+    def parents(self) -> tuple[np.ndarray, np.ndarray]:
+        """`Ancestry.parents` for the owned nodes of P1, whose numbering is that of vector P1."""
+        cells, dofmap = self.cells, self.vertices.dofmap
+        points = np.empty((dofmap.index_map.size_local + dofmap.index_map.num_ghosts, cells.dim))
+        points[dofmap.list] = corners_of(cells.mesh, slice(None))
+        numbers = np.arange(*dofmap.index_map.local_range)
+        return cells.ancestry.parents(cells.comm, points[: len(numbers)], numbers)
 
     def lift(self, w: "Field", u: "Field") -> Lift | None:
         if self.homogeneous:
@@ -103,12 +112,9 @@ class Field:
     def unknown(self, multigrid: bool = True) -> Unknown:
         return Unknown(self.function, self.constraint, self._coarse if multigrid else None)
 
-    def _coarse(self) -> tuple[fem.FunctionSpace, Constraint]:
-        return self._linear.space, self._linear.constraint
-
-    @cached_property
-    def _linear(self) -> "Field":
-        return Field(self._spaces, lagrange(self._spaces.cells, 1), self._vector)
+    def _coarse(self) -> Coarse:
+        linear = Field(self._spaces, lagrange(self._spaces.cells, 1), self._vector)
+        return Coarse(linear.space, linear.constraint, *self._spaces.parents)
 
     def _nodal(self, function: fem.Function) -> np.ndarray:
         return function.x.array.reshape(-1, self.space.dofmap.index_map_bs)

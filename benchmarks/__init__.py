@@ -1,0 +1,1 @@
+"""Timings and memory, against peers and across sizes. Run them with `make bench`."""

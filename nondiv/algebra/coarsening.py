@@ -1,0 +1,69 @@
+"""Nested coarse spaces for P1 functions, from the parents of each vertex."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from nondiv.algebra.constraints import blocked, distributed
+from nondiv.parallel import Comm, Route, offset, total
+
+_PEELS = 3  # At most this many generations go in one step,
+_SHRINK = 3.0  # and no more once the size has fallen by this factor.
+COARSEST = 600  # Unknowns.
+
+
+def _route(comm: Comm, count: int, numbers: np.ndarray) -> tuple[Route, np.ndarray]:
+    ends = np.cumsum(comm.allgather(count))
+    route = Route(comm, np.searchsorted(ends, numbers, side="right"))
+    return route, route.send(numbers) - (ends[comm.rank] - count)
+
+
+def _peel(
+    comm: Comm, parents: np.ndarray, weights: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """Remove every vertex that has parents and no children. Collective.
+
+    Returns this rank's rows of the interpolation from the remaining vertices, and their
+    parents and weights in the new numbering.
+    """
+    count, born = len(parents), parents[:, 0] >= 0
+    route, fertile = _route(comm, count, parents[born].ravel())
+    stays = ~born
+    stays[fertile] = True
+    numbers = offset(comm, np.count_nonzero(stays)) + np.cumsum(stays) - 1
+    parents = parents.copy()
+    parents[born] = route.answer(numbers[fertile]).reshape(-1, 2)
+    columns = np.where(stays[:, None], numbers[:, None], parents)
+    second = np.where(stays, 0.0, weights)
+    entries = np.column_stack([1 - second, second]).ravel(), columns.ravel(), 2 * np.arange(count + 1)
+    rows = sparse.csr_array(entries, shape=(count, int(total(comm, np.count_nonzero(stays)))))
+    rows.eliminate_zeros()
+    return rows, parents[stays], weights[stays]
+
+
+def interpolations(
+    comm: Comm, parents: np.ndarray, weights: np.ndarray, width: int
+) -> Iterator[PETSc.Mat]:
+    """From the finest level down, for `width` components a vertex. Collective."""
+    size = int(total(comm, len(parents)))
+    while size * width > COARSEST:
+        step = None
+        for _ in range(_PEELS):
+            rows, parents, weights = _peel(comm, parents, weights)
+            factor = distributed(comm, blocked(rows, width), len(parents) * width, width, width)
+            if step is not None:
+                factors = step, factor
+                factor = step.matMult(factor)
+                for matrix in factors:
+                    matrix.destroy()
+            step = factor
+            if _SHRINK * rows.shape[1] <= size:
+                break
+        assert step is not None
+        if rows.shape[1] > 0.8 * size:
+            step.destroy()
+            return
+        size = rows.shape[1]
+        yield step
