@@ -24,7 +24,9 @@ def _uniform(method: str, dim: int, n: int) -> Answer:
     A = paper.checkerboard if dim == 2 else paper.octants
     # f alone is given, so no time goes into measuring errors.
     problem = nondiv.Problem(grid, A, _load(A, paper.smooth_solution))
-    solution = nondiv.solve(problem, nondiv.BFS() if method == "BFS" else getattr(nondiv, method)(2))
+    solution = nondiv.solve(
+        problem, nondiv.BFS() if method == "BFS" else getattr(nondiv, method)(2)
+    )
     value = solution.evaluate([*peers.PROBE, 0.2][:dim])
     return _numbers(solution) | {"value": float(value)}
 
@@ -52,16 +54,29 @@ def _adaptive(recipe: str, inverse_tol: int) -> Answer:
     settings: dict[str, Any] = {}
     if recipe == "paper":
         direct = {"pc_type": "cholesky"}
-        settings = {"method": nondiv.Mixed(2), "marking": nondiv.Doerfler(0.3), "petsc_options": direct}
+        settings = {
+            "method": nondiv.Mixed(2),
+            "marking": nondiv.Doerfler(0.3),
+            "petsc_options": direct,
+        }
     elif recipe != "default":
         degree, theta = recipe.split(",")
-        settings = {"method": nondiv.Gradient(int(degree)), "marking": nondiv.Doerfler(float(theta))}
+        settings = {
+            "method": nondiv.Gradient(int(degree)),
+            "marking": nondiv.Doerfler(float(theta)),
+        }
     A = paper.checkerboard
-    problem = nondiv.Problem(nondiv.Grid([-1, 0, 1], [-1, 0, 1]), A, _load(A, paper.singular_solution))
+    problem = nondiv.Problem(
+        nondiv.Grid([-1, 0, 1], [-1, 0, 1]), A, _load(A, paper.singular_solution)
+    )
     result = nondiv.adapt(problem, tol=1 / inverse_tol, max_dofs=5_000_000, **settings)
     value = result.solution.evaluate(peers.PROBE)
     most = max(level.iterations for level in result.history)
-    return _numbers(result.solution) | {"value": float(value), "levels": len(result.history), "iterations": most}
+    return _numbers(result.solution) | {
+        "value": float(value),
+        "levels": len(result.history),
+        "iterations": most,
+    }
 
 
 def _job(name: str) -> tuple[Callable[[int], Answer], int]:

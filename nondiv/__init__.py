@@ -4,6 +4,7 @@ from nondiv import stack
 
 stack.start()
 
+from nondiv import gallery
 from nondiv.adapting import adapt
 from nondiv.control import BellmanProblem, Control, ControlSet
 from nondiv.cordes import Cordes
@@ -28,6 +29,10 @@ from nondiv.methods.bfs import BFS
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty
 from nondiv.methods.mixed import Mixed
+from nondiv.output.plots import plot_history
+from nondiv.output.records import read_history
+from nondiv.output.running import run
+from nondiv.output.table import Table, echo
 from nondiv.problem import Problem
 from nondiv.solution import Level, Result, Solution
 from nondiv.solving import solve
@@ -61,9 +66,15 @@ __all__ = [
     "Result",
     "Solution",
     "SolverError",
+    "Table",
     "Uniform",
     "__version__",
     "adapt",
+    "echo",
+    "gallery",
+    "plot_history",
+    "read_history",
     "read_mesh",
+    "run",
     "solve",
 ]

@@ -31,11 +31,15 @@ def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float]:
     def sample(block: Block) -> Sequence[Any]:
         jet = level.pair.jet(block, level.coupled)
         choice, old = sampler(block, jet), level.forms.data(block)
-        new_residual, old_residual = choice.gamma * choice.terms.residual(jet), old.residual(jet)
+        residual = choice.gamma * choice.terms.residual(jet)
+        gain = level.equation._sign * (residual - old.residual(jet))
         size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
-        for i, density in enumerate((new_residual - old_residual, new_residual, size)):
+        for i, density in enumerate((np.maximum(gain, 0), residual, size)):
             sums[i] += block.integrate(density**2).sum()
-        return level.entries(choice)
+        if gain.min() >= 0:
+            return level.entries(choice)
+        # A user's maximiser ignores γ. Taking its control where that loses would cycle.
+        return [np.where(gain < 0, *pair) for pair in zip(old.entries(), level.entries(choice))]
 
     with together(level.cells.comm):
         level.forms.set_data(sample)

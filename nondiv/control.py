@@ -1,7 +1,7 @@
 """Hamilton–Jacobi–Bellman problems, and the choice of the optimal control at a point."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import basix.ufl
@@ -74,10 +74,12 @@ class BellmanProblem(Equation):
         if sense not in ("sup", "inf"):
             raise InputError(f'sense must be "sup" or "inf", not {sense!r}.')
         super().__init__(domain, g, exact, interfaces, strict, epsilon)
-        self.sense = sense
+        self.sense, self._sign = sense, 1.0 if sense == "sup" else -1.0
         self._optimal: Fields | None = None
         self.sampled = isinstance(controls, ControlSet) and controls.maximiser is None
         listed = _listed(controls.samples if isinstance(controls, ControlSet) else controls)
+        kept = replace(controls, samples=listed) if isinstance(controls, ControlSet) else listed
+        self._arguments |= {"controls": kept, "sense": sense}
         self._labels = np.arange(len(listed), dtype=float)[:, None]
         if isinstance(controls, ControlSet):
             parameters = checks.coordinates("samples", listed, InputError)
@@ -149,7 +151,7 @@ class _Enumerator(Sampler):
 
     def __init__(self, problem: BellmanProblem, cells: Cells) -> None:
         super().__init__(problem, cells)
-        self._problem, self._sign = problem, 1.0 if problem.sense == "sup" else -1.0
+        self._problem, self._sign = problem, problem._sign
 
     def __call__(self, block: Block, jet: Jet | None) -> Choice:
         operators = self.operators(block)

@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -18,7 +20,7 @@ from nondiv.errors import CordesError, DomainError, InputError, place
 from nondiv.geometry.cells import Block, Cells
 from nondiv.geometry.domain import as_domain
 from nondiv.geometry.quadrature import composite, plain, probed
-from nondiv.operators import Jet, Terms, upper
+from nondiv.operators import Jet, Terms, flatten, upper
 from nondiv.parallel import log, together
 
 _SURVEY_POINTS = 20_000
@@ -43,11 +45,14 @@ class Equation:
     linear = True
     sampled = False  # Whether finitely many controls stand in for a continuous set.
     _control_width = 0
+    _sign = 1.0
 
     def __init__(
         self, domain: Any, g: Any, exact: Any, interfaces: Any, strict: bool, epsilon: float | None
     ) -> None:
         self.domain, self.strict = as_domain(domain), bool(strict)
+        self._arguments = {"g": g, "exact": exact, "interfaces": interfaces}
+        self._arguments |= {"strict": strict, "epsilon": epsilon}
         self._stated = None if epsilon is None else checks.positive("epsilon", epsilon, 1.0)
         self._cells = self.domain._start.cells()
         self._caveat = self._check_domain()
@@ -55,6 +60,10 @@ class Equation:
         name, value = ("exact", exact) if g is None and exact is not None else ("g", g)
         self._dirichlet = Dirichlet(name, 0.0 if value is None else value, self.domain, self._cells)
         self._level_sets = level_sets(interfaces, self.domain)
+
+    def on(self, domain: Any) -> Self:
+        """The same equation on another domain. Collective."""
+        return type(self)(domain, **self._arguments)
 
     def _check_domain(self) -> str | None:
         """Why the bound does not apply on this domain, if it does not."""
@@ -120,10 +129,14 @@ class Equation:
                 cells.comm, np.hstack(samples), cells.dim, self.domain._diameter
             )
         sampler = Sampler(self, cells)
+        constant = self.linear and not (self._alpha or self._level_sets)
         with together(cells.comm):
             for block in cells.blocks(rule):
                 for terms in sampler.operators(block):
                     sampler.tally.gamma(terms, block)
+                    varying = [a for a in flatten(terms.A) if np.ndim(a)]
+                    constant = constant and all((a == a[0]).all() for a in varying)
+        self._piecewise_constant = cells.comm.allreduce(constant, MPI.LAND)
         self.cordes = self._judge(sampler.tally, None)
         del self._cells
 

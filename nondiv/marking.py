@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nondiv import checks
-from nondiv.parallel import Comm, largest, total
+from nondiv.parallel import Comm, largest, last_within, total
 
 # Squared indicators this close count as equal: those of symmetric cells differ by the error of the
 # linear solve, which depends on the rank count.
@@ -23,15 +23,12 @@ class Marking(ABC):
 
 def _threshold(comm: Comm, keys: np.ndarray, weights: np.ndarray, target: float) -> float:
     """The largest t for which the weights of the keys ≥ t reach the target. Keys are not negative,
-    so they are ordered like their bits, and each bit of t takes one reduction."""
+    so they are ordered like their bits."""
     order = np.argsort(keys)
     bits = keys[order].view(np.int64)
     above = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)
-    threshold = 0
-    for bit in range(62, -1, -1):
-        if total(comm, above[np.searchsorted(bits, threshold | 1 << bit)]) >= target:
-            threshold |= 1 << bit
-    return float(np.int64(threshold).view(np.float64))
+    found = last_within(comm, lambda trials: -above[bits.searchsorted(trials)], np.array([-target]))
+    return float(found.view(np.float64)[0])
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Collective helpers: shared errors, reductions, and tables spread over the ranks."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -57,6 +57,18 @@ def offset(comm: Comm, count: int) -> int:
 def replicate(comm: Comm, rows: np.ndarray) -> np.ndarray:
     """The rows of all ranks, on every rank. For small arrays only."""
     return np.concatenate(comm.allgather(rows))
+
+
+def last_within(
+    comm: Comm, measure: Callable[[np.ndarray], np.ndarray], limits: np.ndarray
+) -> np.ndarray:
+    """For each limit, the largest 63-bit integer t whose `measure`, summed over the ranks, stays
+    within it. The measure must not fall as t grows. Takes nine reductions."""
+    found = np.zeros(len(limits), dtype=np.int64)
+    for shift in range(56, -1, -7):
+        trials = found[:, None] | (np.arange(1, 128) << shift)
+        found |= np.count_nonzero(total(comm, measure(trials)) <= limits[:, None], axis=1) << shift
+    return found
 
 
 class Route:

@@ -41,4 +41,5 @@ class Problem(Equation):
         epsilon: float | None = None,
     ) -> None:
         super().__init__(domain, g, exact, interfaces, strict, epsilon)
+        self._arguments |= {"A": A, "f": f, "b": b, "c": c}
         self._set_operators([self._terms(A, f, b, c)])

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from nondiv import checks
 from nondiv.cordes import Cordes
+from nondiv.drawing import figures, vtk
 from nondiv.errors import InputError
 from nondiv.estimate import Errors
 from nondiv.geometry.boundary import Boundary
@@ -71,6 +72,7 @@ class Solution(Level):
     cordes: Cordes
     control: fem.Function | None = field(repr=False)
     _w: fem.Function | None = field(repr=False)
+    _sampled: bool = field(repr=False)
     _cells: Cells = field(repr=False)
     _boundary: Boundary = field(repr=False)
 
@@ -106,19 +108,15 @@ class Solution(Level):
         return self._at(self.gradient, points)
 
     def plot(self, path: str | os.PathLike[str] | None = None, field: str = "u") -> Any:
-        """Draw "u", "gradient", "indicators", "control" or "mesh" on the whole domain. Collective.
+        """Draw "u", "gradient", "indicators", "control", "mesh" or "surface". Collective.
 
         Returns a Matplotlib figure on the first rank, and None on the others; saves it to `path`.
         """
-        from nondiv.drawing import plot
-
-        return plot(self._cells, self._fields(), field, path)
+        return figures.plot(self._cells, self._fields(), field, path)
 
     def to_pyvista(self) -> Any:
         """The whole solution as a `pyvista.UnstructuredGrid`, on every rank. Collective."""
-        from nondiv.drawing import to_pyvista
-
-        return to_pyvista(self._cells, self._fields())
+        return vtk.to_pyvista(self._cells, self._fields())
 
     def _fields(self) -> dict[str, fem.Function]:
         functions = {"u": self.u, "gradient": self.gradient, "indicators": self.indicators}
@@ -162,6 +160,20 @@ class Result:
     def rate(self) -> float | None:
         """The slope of η against the unknowns over their last decade, on logarithmic axes."""
         return rate(self.history)
+
+    def __str__(self) -> str:
+        last = self.solution
+        verdict = {
+            "tol": "The tolerance is met",
+            "max_dofs": "Stopped before exceeding max_dofs",
+            "memory": "Stopped, since the next level would not fit in memory",
+            "precision": "Stopped at the limit of floating-point precision",
+        }[self.reason]
+        claim = f"error bound {last.error_estimate:.3e}"
+        if last.caveat:
+            claim = f"error estimate {last.error_estimate:.3e} (no bound: {last.caveat})"
+        sampled = ", for the problem with the sampled controls" if last._sampled else ""
+        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}."
 
 
 def rate(history: list[Level]) -> float | None:

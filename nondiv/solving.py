@@ -17,7 +17,6 @@ from nondiv.estimate import Estimate, estimate
 from nondiv.methods.base import Discretisation, Method
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.pair import Pair
-from nondiv.parallel import together
 from nondiv.solution import Solution
 
 _ALGEBRAIC_SHARE = 1e-4  # Of the discretisation error, which iteration need not go far below.
@@ -43,8 +42,9 @@ def _accuracy(level: Discretisation, previous: Solution | None) -> Accuracy:
         return Accuracy(
             _ALGEBRAIC_SHARE, _ALGEBRAIC_SHARE * previous.estimator * level.cordes.gamma_max
         )
-    expected = level.cells.global_count ** (-level.order / level.cells.dim)
-    return Accuracy(max(10 * _ALGEBRAIC_SHARE * expected, 1e-13))
+    # The relative errors of the Hessian and of u exceed hᵏ and hᵏ⁺¹ several times.
+    h = level.cells.global_count ** (-1 / level.cells.dim)
+    return Accuracy(max(min(1e-2, h) * h**level.order, 1e-13))
 
 
 def solve_level(
@@ -54,17 +54,7 @@ def solve_level(
     equation, cells = level.equation, level.cells
     level.prepare(None if previous is None else Pair(previous.u, previous._w))
     sampler, accuracy = equation._sampler(cells), _accuracy(level, previous)
-    guided = previous is not None and not equation.linear
-
-    def sample(block: Any) -> Any:
-        return level.entries(
-            sampler(block, level.pair.jet(block, level.coupled) if guided else None)
-        )
-
-    forms = level.forms
-    with together(cells.comm):
-        forms.set_data(sample)
-    del forms
+    level.load(sampler, guided=previous is not None and not equation.linear)
     policies = 0
     if equation.linear:
         level.solve(solver, accuracy)
@@ -96,6 +86,7 @@ def solve_level(
         cordes=found.cordes,
         control=None if equation.linear else optimal_control(level, sampler),
         _w=(result.neighbour or result.pair).w,
+        _sampled=equation.sampled,
         _cells=cells,
         _boundary=equation.domain._boundary,
     )

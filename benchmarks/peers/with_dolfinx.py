@@ -17,7 +17,9 @@ _MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_ty
 
 def _solve(a: Any, L: Any, conditions: list[Any]) -> fem.Function:
     options = _MUMPS | {"ksp_error_if_not_converged": True}
-    return LinearProblem(a, L, bcs=conditions, petsc_options=options, petsc_options_prefix="peer").solve()
+    return LinearProblem(
+        a, L, bcs=conditions, petsc_options=options, petsc_options_prefix="peer"
+    ).solve()
 
 
 def job(n: int, mixed: bool) -> dict[str, float]:
@@ -36,15 +38,21 @@ def job(n: int, mixed: bool) -> dict[str, float]:
     W = space.sub(0) if mixed else space
     conditions = []
     for axis in (0, 1):
-        sides = mesh.locate_entities_boundary(square, 1, lambda p, i=axis: abs(p[1 - i]) > 1 - 1e-12)
-        conditions.append(fem.dirichletbc(0.0, fem.locate_dofs_topological(W.sub(axis), 1, sides), W.sub(axis)))
+        sides = mesh.locate_entities_boundary(
+            square, 1, lambda p, i=axis: abs(p[1 - i]) > 1 - 1e-12
+        )
+        conditions.append(
+            fem.dirichletbc(0.0, fem.locate_dofs_topological(W.sub(axis), 1, sides), W.sub(axis))
+        )
     w, z = ufl.TrialFunction(space), ufl.TestFunction(space)
     coupling = 0
     if mixed:
         (w, p), (z, q) = ufl.split(w), ufl.split(z)
         coupling = ufl.rot(w) * q + ufl.rot(z) * p
         corner = mesh.locate_entities_boundary(square, 0, lambda p: p[0] + p[1] > 2 - 1e-12)
-        conditions.append(fem.dirichletbc(0.0, fem.locate_dofs_topological(space.sub(1), 0, corner), space.sub(1)))
+        conditions.append(
+            fem.dirichletbc(0.0, fem.locate_dofs_topological(space.sub(1), 0, corner), space.sub(1))
+        )
     a = operator(w) * operator(z) + peers.SIGMA_SQUARED * ufl.rot(w) * ufl.rot(z) + coupling
     solution = _solve(a * ufl.dx(degree=2), f * operator(z) * dx, conditions)
     w = ufl.split(solution)[0] if mixed else solution
@@ -55,7 +63,8 @@ def job(n: int, mixed: bool) -> dict[str, float]:
     a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(w, ufl.grad(v)) * ufl.dx
     u = _solve(a, L, [fem.dirichletbc(0.0, rim, V)])
     squares = [
-        fem.assemble_scalar(fem.form(e**2 * ufl.dx(degree=6))) for e in (operator(w) - f, ufl.rot(w))
+        fem.assemble_scalar(fem.form(e**2 * ufl.dx(degree=6)))
+        for e in (operator(w) - f, ufl.rot(w))
     ]
     point = np.array([[*peers.PROBE, 0.0]])
     boxes = geometry.compute_collisions_points(geometry.bb_tree(square, 2), point)

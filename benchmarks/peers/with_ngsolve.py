@@ -6,6 +6,13 @@ from ngsolve.meshes import MakeStructured2DMesh
 from benchmarks import peers
 
 
+def _dx(degree: int) -> ng.comp.DifferentialSymbol:
+    rule = ng.IntegrationRule(ng.TRIG, degree)
+    if degree == 2:  # NGSolve's own points lie on the edges, where A jumps.
+        rule = ng.IntegrationRule([(1 / 6, 1 / 6), (2 / 3, 1 / 6), (1 / 6, 2 / 3)], 3 * [1 / 6])
+    return ng.dx(intrules={ng.TRIG: rule})
+
+
 def job(n: int, mixed: bool) -> dict[str, float]:
     ng.SetNumThreads(1)
     mesh = MakeStructured2DMesh(
@@ -33,8 +40,8 @@ def job(n: int, mixed: bool) -> dict[str, float]:
     if mixed:
         # The small mass term fixes the constant, and lets Cholesky factor the saddle point.
         integrand += rot(w) * q + rot(z) * p - 1e-9 * p * q
-    a = ng.BilinearForm(integrand.Compile() * ng.dx, symmetric=True).Assemble()
-    F = ng.LinearForm((f * operator(z)).Compile() * ng.dx).Assemble()
+    a = ng.BilinearForm(integrand.Compile() * _dx(2), symmetric=True).Assemble()
+    F = ng.LinearForm((f * operator(z)).Compile() * _dx(4)).Assemble()
     solution = ng.GridFunction(space)
     solution.vec.data = a.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky") * F.vec
     w = solution.components[0] if mixed else solution

@@ -18,7 +18,9 @@ def _load(x: np.ndarray) -> np.ndarray:
 
 def job(n: int) -> dict[str, float]:
     lines = np.linspace(-1, 1, n + 1)
-    basis = skfem.Basis(skfem.MeshQuad.init_tensor(lines, lines), skfem.ElementQuadBFS(), intorder=6)
+    basis = skfem.Basis(
+        skfem.MeshQuad.init_tensor(lines, lines), skfem.ElementQuadBFS(), intorder=6
+    )
     K = skfem.BilinearForm(lambda u, v, w: _operator(u, w.x) * _operator(v, w.x)).assemble(basis)
     F = skfem.LinearForm(lambda v, w: _load(w.x) * _operator(v, w.x)).assemble(basis)
     fixed = [

@@ -37,7 +37,11 @@ def _peel(
     parents[born] = route.answer(numbers[fertile]).reshape(-1, 2)
     columns = np.where(stays[:, None], numbers[:, None], parents)
     second = np.where(stays, 0.0, weights)
-    entries = np.column_stack([1 - second, second]).ravel(), columns.ravel(), 2 * np.arange(count + 1)
+    entries = (
+        np.column_stack([1 - second, second]).ravel(),
+        columns.ravel(),
+        2 * np.arange(count + 1),
+    )
     rows = sparse.csr_array(entries, shape=(count, int(total(comm, np.count_nonzero(stays)))))
     rows.eliminate_zeros()
     return rows, parents[stays], weights[stays]

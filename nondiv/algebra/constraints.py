@@ -20,7 +20,9 @@ def distributed(
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     sizes = ((rows.shape[0], None), (owned_columns, None))
     if comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(sizes, (*csr[:2], csr[2].copy()), (row_block, block), comm)
+        return PETSc.Mat().createAIJWithArrays(
+            sizes, (*csr[:2], csr[2].copy()), (row_block, block), comm
+        )
     return PETSc.Mat().createAIJ(sizes, bsize=(row_block, block), csr=csr, comm=comm)
 
 
@@ -51,7 +53,9 @@ class Constraint:
     dropped: np.ndarray | None = None
 
 
-def nodal(space: fem.FunctionSpace, fixed: np.ndarray, along: np.ndarray | None = None) -> Constraint:
+def nodal(
+    space: fem.FunctionSpace, fixed: np.ndarray, along: np.ndarray | None = None
+) -> Constraint:
     """Values vanish at the `fixed` nodes, but for multiples of the unit vectors `along` where
     these are not zero. PPᵀ is then the projection onto what is free. Collective."""
     comm, width = space.mesh.comm, space.dofmap.index_map_bs

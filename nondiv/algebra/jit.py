@@ -2,6 +2,8 @@
 
 import fcntl
 import os
+import zlib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +18,23 @@ from nondiv.parallel import Comm, together
 _ready: set[str] = set()
 
 
+@cache
+def _processor() -> str:
+    """A name for this x86 processor's instructions. Kernels that use them all run twice as fast,
+    but must not reach another kind of machine through a shared home folder."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return f"{zlib.crc32(next(x for x in lines if x.startswith('flags')).encode()):08x}"
+    except (OSError, StopIteration):
+        return "any"
+
+
 def _options() -> dict[str, Any]:
     # A folder of our own, in which a file that is unfinished while we hold the lock is stale.
     folder = Path(os.environ.get("NONDIV_CACHE") or jit.get_options()["cache_dir"] / "nondiv")
-    return {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-ftree-vectorize", "-g0"]}
+    processor = _processor()
+    flags = ["-O3", "-g0"] + ["-march=native"] * (processor != "any")
+    return {"cache_dir": folder / processor, "cffi_extra_compile_args": flags}
 
 
 def _build(form: Any) -> None:

@@ -153,19 +153,25 @@ class LinearSolver:
         prefix = f"nondiv{next(_prefixes)}_"
         ksp.setOptionsPrefix(prefix)
         options: dict[str, Any] = {
-            "ksp_type": "cg" if definite else "gmres",
-            "ksp_rtol": accuracy.relative,
+            "ksp_type": "fcg" if definite else "gmres",
+            # GMRES measures the error in a weaker norm than its energy.
+            "ksp_rtol": accuracy.relative * (1 if definite else 0.1),
             "ksp_atol": 0.0 if "ksp_rtol" in self._options else accuracy.absolute,
             "ksp_max_it": 10_000 if self._chosen else _STALLED * (1 + equations.saddle),
             "ksp_gmres_restart": 60,
+            "ksp_fcg_mmax": 4,
+            "ksp_fcg_nprealloc": 4,
+            "ksp_fcg_truncation_type": "standard",
         }
-        if definite and self._options.get("ksp_type", "cg") == "cg":
+        if definite and self._options.get("ksp_type", "cg") in ("cg", "fcg"):
             options["ksp_norm_type"] = "natural"
         operator = system.operator(anchored=kind != "multigrid")
         if kind == "multigrid":
             ksp.setOperators(operator, system.operator(False, stand_ins=True))
             preconditioner = multigrid.Preconditioner(system, definite)
             options |= preconditioner.options
+            if "ksp_type" in self._options:  # The user's method may need a symmetric cycle.
+                options = {n: v for n, v in options.items() if v != "kaskade"}
         else:
             if operator.getType() == "nest":
                 operator = system.keep(operator.convert("aij", PETSc.Mat()))

@@ -5,7 +5,6 @@ of level sets, boundary nodes. Evaluating them here also keeps them out of the f
 is compiled once for all problems, however many controls they have.
 """
 
-import operator
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -23,7 +22,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Sum": np.add,
     "Product": np.multiply,
     "Division": np.divide,
-    "Power": operator.pow,
+    "Power": np.power,
     "Abs": np.abs,
     "Sqrt": np.sqrt,
     "Exp": np.exp,
@@ -97,21 +96,29 @@ class Program:
         values = list(self._values)
         for key, slot in self.inputs.items():
             values[slot] = supply(key)
+        shape = np.broadcast_shapes(*(np.shape(values[slot]) for slot in self.inputs.values()))
+        spare: list[np.ndarray] = []  # Reusing arrays is much faster than allocating them.
         with np.errstate(all="ignore"):
             for (slot, function, arguments), expired in zip(self._steps, self._expired):
-                values[slot] = function(*[values[i] for i in arguments])
-                for i in expired:
-                    values[i] = None
+                operands = [values[i] for i in arguments]
+                spare += [values[i] for i in expired]
+                if function is np.where:
+                    values[slot] = np.where(np.broadcast_to(operands[0], shape) != 0, *operands[1:])
+                else:
+                    values[slot] = function(
+                        *operands, out=spare.pop() if spare else np.empty(shape)
+                    )
         return [values[slot] for slot in self._outputs]
 
     def _prune(self) -> None:
         """Drop unused steps, and note where each array is last needed."""
         needed, steps = set(self._outputs), []
+        computed = {slot for slot, _, _ in self._steps}
         self._expired: list[set[int]] = []
         for step in reversed(self._steps):
             if step[0] in needed:
                 steps.append(step)
-                self._expired.append(set(step[2]) - needed)
+                self._expired.append((set(step[2]) - needed) & computed)
                 needed.update(step[2])
         self._steps, self._expired = steps[::-1], self._expired[::-1]
 
@@ -142,8 +149,13 @@ class Program:
                 if value == 0:
                     return self._constant(0.0)
             arguments = tuple(sorted(arguments))
-        if name == "Power" and known[1] == 1:
-            return arguments[0]
+        if name == "Power" and known[1] in (0.5, 1, 1.5, 2, 2.5, 3, 4):
+            # General powers are slow, and slower still for the negative bases of unused branches.
+            base, whole = arguments[0], int(known[1])
+            result = self._constant(1.0) if known[1] == whole else self._apply("Sqrt", base)
+            for _ in range(whole):
+                result = self._apply("Product", result, base)
+            return result
         if (name, arguments) not in self._slots:
             self._steps.append((self._slot((name, arguments)), _FUNCTIONS[name], arguments))
         return self._slots[name, arguments]

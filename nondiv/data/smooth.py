@@ -15,7 +15,6 @@ from nondiv.geometry.nodes import boundary_layer
 from nondiv.geometry.quadrature import composite
 from nondiv.parallel import largest, together
 
-
 _ZOOMS = 12
 _SAMPLES = np.linspace(0.0, 1.0, 17)
 _CHUNK = 2000

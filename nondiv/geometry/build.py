@@ -13,7 +13,7 @@ import ufl
 from dolfinx import graph
 from dolfinx.mesh import CellType, Mesh, build_dual_graph, create_mesh
 
-from nondiv.parallel import Comm, Directory, number, offset, total
+from nondiv.parallel import Comm, Directory, last_within, number, offset, total
 
 
 def balanced_ranks(comm: Comm, centres: np.ndarray) -> np.ndarray:
@@ -23,12 +23,7 @@ def balanced_ranks(comm: Comm, centres: np.ndarray) -> np.ndarray:
     keys = _morton(comm, centres)
     ordered = np.sort(keys)
     wanted = np.arange(1, comm.size) * int(total(comm, len(keys))) // comm.size
-    splitters = np.zeros(comm.size - 1, dtype=np.int64)
-    for bit in range(61, -1, -1):
-        trial = splitters | (1 << bit)
-        splitters = np.where(
-            total(comm, np.searchsorted(ordered, trial)) <= wanted, trial, splitters
-        )
+    splitters = last_within(comm, ordered.searchsorted, wanted)
     return np.searchsorted(splitters, keys, side="right").astype(np.int32)
 
 

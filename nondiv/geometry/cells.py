@@ -27,7 +27,8 @@ def owned_count(mesh: Mesh) -> int:
 def corners_of(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
     """Vertex coordinates, (cells, vertices, d)."""
     count = len(basix.geometry(mesh.basix_cell()))
-    return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][cells, :count]]
+    points = np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim])
+    return points.take(mesh.geometry.dofmaps[0][cells, :count], axis=0)
 
 
 def adjugate(J: Tensor) -> tuple[Tensor, np.ndarray]:
@@ -66,7 +67,11 @@ class Cells:
     """
 
     def __init__(
-        self, mesh: Mesh, origin: np.ndarray, previous: np.ndarray | None = None, ancestry: Ancestry | None = None
+        self,
+        mesh: Mesh,
+        origin: np.ndarray,
+        previous: np.ndarray | None = None,
+        ancestry: Ancestry | None = None,
     ) -> None:
         self.mesh, self.origin, self.previous = mesh, origin, previous
         self.ancestry = ancestry or Ancestry()
@@ -76,6 +81,14 @@ class Cells:
         self.count = owned_count(mesh)
         self.global_count = int(mesh.topology.index_map(self.dim).size_global)
         self.curved = mesh.ufl_domain().ufl_coordinate_element().degree > 1
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return np.ascontiguousarray(self.mesh.geometry.x.T[: self.dim])
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return self.mesh.geometry.dofmaps[0]
 
     @cached_property
     def corners(self) -> np.ndarray:
@@ -111,9 +124,9 @@ class Block:
     def __init__(self, cells: Cells, index: np.ndarray, rule: Rule) -> None:
         self.cells, self.index, self.rule = cells, index, rule
         self.shape = (len(rule.points), len(index))
-        geometry, self._axes = cells.mesh.geometry, range(cells.dim)
+        self._axes = range(cells.dim)
         self._map = _table(cells.mesh.ufl_domain().ufl_coordinate_element(), rule)
-        nodes = np.ascontiguousarray(geometry.x[geometry.dofmaps[0][index]].T[: cells.dim])
+        nodes = cells.points.take(cells.nodes.take(index, axis=0).T, axis=1)
         # Offsets from one vertex keep the digits of tiny cells.
         self._start, self._nodes = nodes[:, 0], nodes - nodes[:, :1]
 
@@ -178,5 +191,5 @@ class Block:
     def _expand(self, function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
         space = function.function_space
         nodal = function.x.array.reshape(-1, space.dofmap.index_map_bs)
-        coefficients = np.ascontiguousarray(nodal[space.dofmap.list[self.index]].T)
+        coefficients = np.ascontiguousarray(nodal.take(space.dofmap.list[self.index], axis=0).T)
         return _table(space.ufl_element(), self.rule), coefficients

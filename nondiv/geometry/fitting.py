@@ -110,7 +110,11 @@ def _bisect(
         replaced, kept = _ENDS[edge, side], _ENDS[edge, 1 - side]
         keys[child, replaced], corners[child, replaced] = key, point
         sides[child, kept] = new_keys[child, kept] = new_keys[child, edge] = -1
-    return replace(mesh, keys=keys, corners=corners, sides=sides, source=mesh.source[rows]), new_keys, new_points
+    return (
+        replace(mesh, keys=keys, corners=corners, sides=sides, source=mesh.source[rows]),
+        new_keys,
+        new_points,
+    )
 
 
 def _split(

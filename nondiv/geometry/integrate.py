@@ -17,6 +17,7 @@ Integrands = Callable[[Block], tuple[Sequence[Any], np.ndarray]]
 _FEW_CELLS = 200  # On so coarse a mesh data can hide between the points of a plain rule.
 _ROUGH = 1e-3
 _HIDDEN = 50.0
+_RIM = 0.05  # The part of a cell that lies outside the points of the composite rule.
 
 
 @cache
@@ -57,11 +58,18 @@ class Integrals:
         if cells.global_count > _FEW_CELLS:
             self._integrate(plain(cells.type, 2 * order + 2 + 2 * tensor), rough)
             rough = self._significant(self.doubt)
+        # Rough functions gain from more pieces, not from a higher degree.
+        degree = 2 * order + 2 * tensor
+        if cells.global_count > _FEW_CELLS:
+            degree = max(degree - 2, min(degree, 4))
         if not fitted:
-            parts = (4 if cells.dim == 2 else 2) * (2 if cells.global_count <= _FEW_CELLS else 1)
-            self._integrate(composite(cells.type, 2 * order + 2 * tensor, parts), rough)
-            rough &= self._significant(self._at_probes) & (self._at_probes > _HIDDEN * self.doubt)
-        self._integrate(graded(cells.type, 2 * order + 2 * tensor), rough)
+            parts = (4 if cells.dim == 2 else 2) * (
+                2 if cells.global_count <= _FEW_CELLS / 4 else 1
+            )
+            self._integrate(composite(cells.type, degree, parts), rough)
+            rough &= self._significant(_RIM * self._at_probes)
+            rough &= self._at_probes > _HIDDEN * self.doubt
+        self._integrate(graded(cells.type, degree), rough)
 
     def _significant(self, squares: np.ndarray) -> np.ndarray:
         mean = total(self._cells.comm, self.values[0].sum()) / self._cells.global_count

@@ -4,7 +4,6 @@ import logging
 from typing import Any
 
 import numpy as np
-from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from nondiv.errors import DomainError, place

@@ -145,7 +145,9 @@ class Triangulation:
         table = Directory(comm, offset(comm, len(rows)) + np.arange(len(rows)), rows)
         lineage = dict(zip(names, table[mesh.topology.original_cell_index].T))
         ancestry = Ancestry(state["ancestry"], state["weights"])
-        return Triangulation(mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry)
+        return Triangulation(
+            mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry
+        )
 
     def _on_boundary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each boundary facet's cell, its number there, and its ancestor in `boundary`."""

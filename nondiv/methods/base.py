@@ -10,9 +10,9 @@ import numpy as np
 from nondiv import checks
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.cordes import Cordes
-from nondiv.equation import Choice, Equation
+from nondiv.equation import Choice, Equation, Sampler
 from nondiv.errors import InputError
-from nondiv.geometry.cells import Cells
+from nondiv.geometry.cells import Block, Cells
 from nondiv.geometry.levelsets import too_coarse
 from nondiv.geometry.partition import Layout, Partition
 from nondiv.geometry.quadrature import plain
@@ -125,6 +125,20 @@ class Discretisation(ABC):
     def factor(self, choice: Choice) -> Any:
         """What the equation is multiplied by."""
         return choice.gamma if self.method.scaled else self.cordes.gamma_max
+
+    def load(self, sampler: Sampler, guided: bool) -> None:
+        """Put the data into the forms; if `guided`, with the controls for the current iterate."""
+        forms = self.forms
+
+        def sample(block: Block) -> Sequence[Any]:
+            return self.entries(
+                sampler(block, self.pair.jet(block, self.coupled) if guided else None)
+            )
+
+        with together(self.cells.comm):
+            forms.set_data(sample)
+        if self.equation._piecewise_constant and not self.cells.curved:
+            forms.use_cellwise_matrix(plain(self.cells.type, 2 * self.degree))
 
     def entries(self, choice: Choice) -> Sequence[Any]:
         factor = self.factor(choice)

@@ -9,6 +9,8 @@ With the equation multiplied by γ, and S the stabilisation, they read
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -50,6 +52,7 @@ class Forms:
         )
         self._data = fem.Function(fem.functionspace(mesh, element))
         self._terms = Terms.from_entries(self._data, dim)
+        self._matrix = self._terms, self.dx
         least_squares = cordes.formulation == "ls"
         self.weight = (cordes.sigma * (cordes.gamma_max if least_squares else 1.0)) ** 2
         constants = fem.Constant(mesh, np.array([least_squares, self.weight, cordes.alpha], float))
@@ -73,19 +76,31 @@ class Forms:
             self._data.x.array.reshape(-1, self._width)[nodes].T, self._cells.dim
         )
 
-    def _test(self, jet: Jet) -> Any:
+    def use_cellwise_matrix(self, rule: Rule) -> None:
+        """If A is constant on each cell, assemble the matrix with this smaller rule, which is then
+        exact. Collective; for affine cells, without lower-order terms."""
+        cells, space = self._cells, self._data.function_space
+        values = self._data.x.array.reshape(-1, self._width)[space.dofmap.list[: cells.count]]
+        if cells.comm.allreduce(bool((values[..., :-1] == values[:, :1, :-1]).all()), MPI.LAND):
+            data = fem.Function(fem.functionspace(cells.mesh, ("DG", 0, (self._width,))))
+            nodes = data.function_space.dofmap.list[: cells.count, 0]
+            data.x.array.reshape(-1, self._width)[nodes] = values[:, 0]
+            self._matrix = Terms.from_entries(data, cells.dim), self.dx(metadata=integration(rule))
+
+    def _test(self, terms: Terms, jet: Jet) -> Any:
         # A constant switches between the formulations, so that they share a kernel.
         reference = reference_operator(jet, self._cells.dim, self._alpha)
-        return self._least_squares * self._terms.apply(jet) + (1 - self._least_squares) * reference
+        return self._least_squares * terms.apply(jet) + (1 - self._least_squares) * reference
 
     def bilinear(self, trial: Jet, test: Jet, stabilised: bool) -> Any:
-        integrand = self._terms.apply(trial) * self._test(test)
+        terms, dx = self._matrix
+        integrand = terms.apply(trial) * self._test(terms, test)
         if stabilised:
             integrand += self._weight * stabilisation(trial, test, self._cells.dim, self._alpha)
-        return integrand * self.dx
+        return integrand * dx
 
     def load(self, test: Jet) -> Any:
-        return self._terms.f * self._test(test) * self.dx
+        return self._terms.f * self._test(self._terms, test) * self.dx
 
 
 def integration(rule: Rule) -> dict[str, Any]:

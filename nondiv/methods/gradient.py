@@ -27,7 +27,7 @@ class Gradient(SimplexMethod):
         scaled: Whether LS multiplies the equation by γ/‖γ‖∞ first. False is the paper's form.
     """
 
-    degree: int = 2
+    degree: int = 3
     formulation: str | None = None
     _: KW_ONLY
     lam: float = 1.0
@@ -90,5 +90,5 @@ class Stabilised(Discretisation):
             matrix = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(2 * self.order - 2)
             load = ufl.inner(self._w.function, ufl.grad(v)) * dx(degree)
             poisson = Equations([self._u.unknown()], {(0, 0): matrix}, {0: load}, symmetric=True)
-            solver.solve(poisson, Accuracy(accuracy.relative))
+            solver.solve(poisson, Accuracy(accuracy.relative / 10))
         return Approximation(self.pair, lift=self._spaces.lift(self._w, self._u))

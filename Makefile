@@ -1,0 +1,37 @@
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export OPENBLAS_NUM_THREADS := 1
+export OMP_NUM_THREADS := 1
+# Open MPI refuses root and more ranks than cores unless told; MPICH ignores these.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+BIN := .venv/bin
+INPUTS := pyproject.toml constraints.txt scripts/setup.sh
+
+.PHONY: demo test lint wheel paper bench
+
+demo: .venv/ready-pyvista
+	$(BIN)/nondiv run experiment2 --tol 1e-2
+
+test: .venv/ready-test
+	$(BIN)/python -m pytest -q
+	MPIEXEC_TIMEOUT=900 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
+
+lint: .venv/ready-test
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+wheel: .venv/ready-test
+	bash scripts/check_wheel.sh
+
+paper: .venv/ready-pyvista
+	$(BIN)/python demos/paper.py docs/figures
+
+bench: .venv/ready-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.venv/ready-%: $(INPUTS)
+	bash scripts/setup.sh $*
+	touch $@

@@ -1,0 +1,243 @@
+"""The command `nondiv`."""
+
+import argparse
+import dataclasses
+import logging
+import os
+import runpy
+import signal
+import sys
+import traceback
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+
+from nondiv import gallery
+from nondiv.adapting import MAX_DOFS, adapt
+from nondiv.equation import Equation
+from nondiv.errors import InputError, NondivError
+from nondiv.geometry.files import read_mesh
+from nondiv.output.records import RECORD, read_history
+from nondiv.output.running import MARKINGS, METHODS, run
+from nondiv.output.table import Table, echo
+from nondiv.solving import checked_method
+from nondiv.version import __version__
+
+_UNKNOWNS_WITHOUT_TOL = 100_000
+_EXAMPLES = """examples:
+  nondiv run experiment2 --tol 1e-2
+  nondiv run experiment1 --method bfs --marking uniform --max-dofs 2e4
+  mpirun -n 2 nondiv run mine.py --mesh part.msh --tol 1e-3 --out results/part
+  nondiv run experiment1 --petsc pc_type=lu --petsc ksp_view
+
+exit status: 0 done, 1 tolerance not met, 2 bad input or a failed solve, 130 interrupted"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        echo(message.rstrip("\n"))
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="nondiv", description="Solve A:D²u = f adaptively, with an error bound.")
+    parser.add_argument("--version", action="version", version=f"nondiv {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="list the named problems")
+    command = commands.add_parser(
+        "run",
+        help="solve a problem adaptively",
+        description="Solve a problem adaptively, and print one row a level.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = command.add_argument
+    add(
+        "problem",
+        metavar="NAME_OR_FILE.py",
+        help="a name from `nondiv list`, or a file that defines `problem`",
+    )
+    add("--mesh", metavar="FILE", help="solve on this Gmsh, XDMF or VTU mesh")
+    add(
+        "--corners",
+        metavar="WHICH",
+        help='of a 2D mesh: auto (default), all, none, or "x,y x,y ..."',
+    )
+    add = command.add_argument_group("method").add_argument
+    add("--method", choices=METHODS, help="default: gradient")
+    add("--degree", type=int, help="polynomial degree (default: 3; for mixed 2)")
+    add("--formulation", choices=("ls", "ns"), help="default: ls, and ns for Bellman problems")
+    add("--lam", type=float, help="the parameter λ of gradient and mixed (default: 1)")
+    add(
+        "--petsc",
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="a PETSc option; -name value works too",
+    )
+    add = command.add_argument_group("refinement").add_argument
+    add("--tol", type=float, help="stop when the error bound is at most this")
+    add(
+        "--max-dofs",
+        type=float,
+        metavar="N",
+        help=f"most unknowns (default: {MAX_DOFS} with --tol, else {_UNKNOWNS_WITHOUT_TOL})",
+    )
+    add("--marking", choices=MARKINGS, help="default: doerfler")
+    add("--theta", type=float, help="the marking's θ in (0, 1] (default: 0.5)")
+    add = command.add_argument_group("output").add_argument
+    add("--out", metavar="DIR", help="write the history, the solution and figures here")
+    add("--resume", action="store_true", help="go on from the last finished mesh in DIR")
+    add("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    add("--no-figures", action="store_true", help="write the numbers alone")
+    add("-v", "--verbose", action="store_true", help="log decisions and progress")
+    return parser
+
+
+def _is_petsc_flag(word: str) -> bool:
+    return word[:1] == "-" and word[1:2].isalpha() and "_" in word
+
+
+def _with_petsc_flags(words: Sequence[str]) -> list[str]:
+    """Rewrite PETSc's own spelling, -name [value], as --petsc name[=value]."""
+    result: list[str] = []
+    for before, word in zip(["", *words], words):
+        if _is_petsc_flag(word):
+            result += ["--petsc", word[1:]]
+        elif _is_petsc_flag(before) and not (word[:1] == "-" and word.lstrip("-")[:1].isalpha()):
+            result[-1] += f"={word}"
+        else:
+            result.append(word)
+    return result
+
+
+def _corners(text: str) -> Any:
+    if text in ("auto", "all"):
+        return text
+    return [] if text == "none" else [point.split(",") for point in text.split()]
+
+
+def _from_file(path: Path, domain: Any) -> Any:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        problem = runpy.run_path(str(path)).get("problem")
+        if callable(problem):
+            return problem() if domain is None else problem(domain)
+    except NondivError:
+        raise
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise InputError(f"{path}{line}: {type(error).__name__}: {error}") from None
+    return problem.on(domain) if domain is not None and isinstance(problem, Equation) else problem
+
+
+def _problem(arguments: argparse.Namespace) -> Equation:
+    name, domain = arguments.problem, None
+    if name not in gallery.PROBLEMS and not name.lower().endswith(".py"):
+        raise InputError(
+            f"There is no problem named {name!r}: see nondiv list, or give a .py file."
+        )
+    if arguments.mesh:
+        domain = read_mesh(arguments.mesh, corners=_corners(arguments.corners or "auto"))
+    elif arguments.corners:
+        raise InputError("--corners goes with --mesh.")
+    if name in gallery.PROBLEMS:
+        return gallery.PROBLEMS[name](domain)
+    problem = _from_file(Path(name), domain)
+    if not isinstance(problem, Equation):
+        raise InputError(f"{name} must define `problem`: a Problem, or a function that gives one.")
+    return problem
+
+
+def _chosen(kinds: Mapping[str, type], name: str | None, **settings: Any) -> Any:
+    """The method or marking that the flags ask for, or None if they say nothing of it."""
+    given = {flag: value for flag, value in settings.items() if value is not None}
+    if name is None and not given:
+        return None
+    name = name or next(iter(kinds))
+    if name == "bfs" and given.get("degree") == 3:
+        del given["degree"]
+    for flag in given.keys() - {field.name for field in dataclasses.fields(kinds[name])}:
+        raise InputError(f"--{flag} does not apply to {name}.")
+    return kinds[name](**given)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    a = arguments
+    if not a.out and (a.resume or a.overwrite):
+        raise InputError("--resume and --overwrite go with --out DIR.")
+    method = _chosen(METHODS, a.method, degree=a.degree, formulation=a.formulation, lam=a.lam)
+    default_size = _UNKNOWNS_WITHOUT_TOL if a.tol is None else MAX_DOFS
+    settings = {
+        "tol": a.tol,
+        "max_dofs": default_size if a.max_dofs is None else a.max_dofs,
+        "marking": _chosen(MARKINGS, a.marking, theta=a.theta),
+        "petsc_options": {
+            n: v or None for n, _, v in (option.partition("=") for option in a.petsc)
+        },
+    }
+    problem = _problem(a)
+    resumed = a.resume and Path(a.out, RECORD).exists()
+    table = Table(len(read_history(a.out)) - 1 if resumed else 0)
+    echo(f"{a.problem}: {checked_method(problem, method)._cordes(problem)}")
+    if a.out:
+        files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
+        result = run(problem, method, **settings, **files, figures=not a.no_figures, callback=table)
+    else:
+        result = adapt(problem, method, **settings, callback=table)
+    if a.tol is not None and not result.converged:
+        _complain(f"the tolerance {a.tol:g} is not met. {result}")
+        return 1
+    echo(result)
+    return 0
+
+
+def _complain(message: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"nondiv: {' '.join(message.split())}", file=sys.stderr, flush=True)
+
+
+def _interrupt(*_: Any) -> NoReturn:
+    # At once: other ranks may be waiting in a collective call, and the files are always whole.
+    _complain("interrupted. A run with --out goes on with --resume.")
+    os._exit(130)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if words is None:
+        words = sys.argv[1:]
+        signal.signal(signal.SIGINT, _interrupt)
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report a crash.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        for stream in (sys.stdout, sys.stderr):
+            getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    logger, handler = logging.getLogger("nondiv"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("nondiv: %(message)s"))
+    logger.addHandler(handler)
+    try:
+        arguments = _parser().parse_args(_with_petsc_flags(words))
+        if arguments.command == "list":
+            for name, make in gallery.PROBLEMS.items():
+                echo(f"{name:25} {(make.__doc__ or '').splitlines()[0]}")
+            return 0
+        logger.setLevel(logging.INFO if arguments.verbose else logging.WARNING)
+        return _run(arguments)
+    except NondivError as error:
+        _complain(str(error))
+        return 2
+    except Exception:
+        if MPI.COMM_WORLD.size > 1:  # The other ranks would wait for ever.
+            traceback.print_exc()
+            MPI.COMM_WORLD.Abort(3)
+        raise
+    finally:
+        logger.removeHandler(handler)

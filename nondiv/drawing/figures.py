@@ -1,0 +1,152 @@
+"""Pictures of functions on a mesh: Matplotlib in 2D, and PyVista for surfaces and 3D."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from nondiv.drawing.vtk import Functions, Piece, joined, local_piece, write_piece
+from nondiv.errors import InputError, OutputError
+from nondiv.geometry.cells import Cells
+from nondiv.parallel import together
+
+_LABELS = {"u": "$u_h$", "gradient": r"$|\nabla u_h|$", "indicators": r"$\eta_T$"}
+_RENDER_SECONDS = 600
+
+
+def new_figure(size: tuple[float, float], interactive: bool = False) -> Any:
+    """Only an interactive figure is known to pyplot, which keeps its figures alive."""
+    if interactive:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="compressed")
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=size, layout="compressed")
+
+
+def save(figure: Any, path: str | os.PathLike[str]) -> None:
+    try:
+        figure.savefig(path, dpi=200)
+    except (OSError, ValueError) as error:
+        raise OutputError(f"Cannot write the figure {os.fspath(path)}: {error}") from None
+
+
+def _outlines(piece: Piece, curved: bool) -> np.ndarray:
+    """Each cell as a polygon: its vertices, or if curved all the nodes on its edges."""
+    x, y = piece.lattice.T
+    if curved:
+        rim = np.flatnonzero(np.minimum(np.minimum(x, y), 1 - x - y) < 1e-9)
+    else:
+        rim = np.arange(3 if piece.cell == "triangle" else 4)
+    rim = rim[np.argsort(np.arctan2(y[rim] - 0.4, x[rim] - 0.4))]
+    return piece.points[piece.nodes[:, rim], :2]
+
+
+def _draw_cells(axes: Any, piece: Piece, field: str, curved: bool) -> Any:
+    from matplotlib import colormaps, colors
+    from matplotlib.collections import PolyCollection
+
+    polygons = PolyCollection(list(_outlines(piece, curved)), rasterized=True)
+    axes.add_collection(polygons)
+    if field == "mesh":
+        width = float(np.clip(14 / np.sqrt(len(piece.nodes)), 0.12, 0.8))
+        polygons.set(facecolor="none", edgecolor="black", linewidth=width)
+        return None
+    values = piece.cell_data[field].reshape(len(piece.nodes), -1)[:, 0]
+    polygons.set(array=values, edgecolor="none", antialiased=False)
+    bar = {}
+    if field == "indicators" and values.max() > 0:
+        polygons.set_norm(
+            colors.LogNorm(max(values.min(), 1e-4 * values.max()), values.max(), clip=True)
+        )
+    elif np.isin(values, np.arange(10)).all():  # A few numbered controls.
+        count = int(values.max()) + 1
+        polygons.set(
+            cmap=colors.ListedColormap(colormaps["tab10"](range(count))), clim=(-0.5, count - 0.5)
+        )
+        bar = {"ticks": range(count)}
+    return {"mappable": polygons} | bar
+
+
+def _draw_nodes(axes: Any, piece: Piece, field: str) -> Any:
+    values = piece.point_data[field]
+    values = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+    triangles = piece.nodes[:, Delaunay(piece.lattice).simplices].reshape(-1, 3)
+    x, y, _ = piece.points.T
+    return {"mappable": axes.tripcolor(x, y, triangles, values, shading="gouraud", rasterized=True)}
+
+
+def _flat(piece: Piece, field: str, curved: bool, interactive: bool) -> Any:
+    figure = new_figure((4.6 if field == "mesh" else 5.4, 4.4), interactive)
+    axes = figure.subplots()
+    if field in piece.point_data:
+        bar = _draw_nodes(axes, piece, field)
+    else:
+        bar = _draw_cells(axes, piece, field, curved)
+    if bar:
+        figure.colorbar(**bar, ax=axes, label=_LABELS.get(field, field))
+    low, high = piece.points.min(axis=0), piece.points.max(axis=0)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    axes.set(xlabel="$x_1$", ylabel="$x_2$")
+    axes.locator_params(nbins=5)
+    return figure
+
+
+def _rendered(piece: Piece, field: str, interactive: bool) -> Any:
+    from matplotlib.image import imread
+
+    if importlib.util.find_spec("pyvista") is None:
+        raise OutputError("PyVista is not installed; install the extra nondiv[pyvista].")
+    with tempfile.TemporaryDirectory() as folder:
+        source, image = Path(folder, "grid.vtu"), Path(folder, "image.png")
+        write_piece(piece, source)
+        command = [
+            sys.executable,
+            "-P",
+            Path(__file__).with_name("render.py"),
+            source,
+            field,
+            image,
+        ]
+        try:
+            done = subprocess.run(
+                list(map(str, command)), capture_output=True, timeout=_RENDER_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            raise OutputError(f"PyVista did not finish in {_RENDER_SECONDS} s.") from None
+        if done.returncode or not image.exists():
+            last = (done.stderr.decode(errors="replace").strip().splitlines() or [""])[-1]
+            cause = last if done.returncode == 1 else "it needs OpenGL: a display, EGL or OSMesa"
+            raise OutputError(f"PyVista could not draw ({cause}).")
+        pixels = imread(image)
+    figure = new_figure((pixels.shape[1] / 200, pixels.shape[0] / 200), interactive)
+    axes = figure.subplots()
+    axes.imshow(pixels)
+    axes.set_axis_off()
+    return figure
+
+
+def plot(
+    cells: Cells, functions: Functions, field: str, path: str | os.PathLike[str] | None
+) -> Any:
+    """A figure of the whole domain on the first rank, and None on the others. Collective."""
+    known = [*functions, "mesh"] + ["surface"] * (cells.dim == 2)
+    if field not in known:
+        raise InputError(f"field must be one of {', '.join(known)}; not {field!r}.")
+    pieces, figure = cells.comm.gather(local_piece(cells, functions)), None
+    with together(cells.comm):
+        if pieces is not None:
+            if cells.dim == 3 or field == "surface":
+                figure = _rendered(joined(pieces), field, path is None)
+            else:
+                figure = _flat(joined(pieces), field, cells.curved, path is None)
+            if path is not None:
+                save(figure, path)
+    return figure

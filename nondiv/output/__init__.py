@@ -1,0 +1,1 @@
+"""Tables, convergence plots and result folders."""

@@ -1,0 +1,169 @@
+"""A result folder, which holds a complete level at every moment.
+
+A level's files go into a new subfolder. Then the files that point to it are replaced atomically,
+history.json last, and only then is the subfolder before it removed.
+"""
+
+import contextlib
+import fcntl
+import os
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from nondiv.drawing import vtk
+from nondiv.errors import OutputError
+from nondiv.geometry.partition import Partition
+from nondiv.output import records
+from nondiv.parallel import Comm, together
+from nondiv.solution import Level, Solution
+
+FIGURES = ("history", "u", "mesh", "indicators", "control", "surface")
+_FILES = (records.RECORD, "history.csv", "solution.pvtu", *(f"{name}.png" for name in FIGURES))
+_LEVEL = re.compile(r"level-\d{3,}(-again)?")
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a name to write to, and then moves that file to `path` in one step."""
+    partial = path.with_name(f".partial-{path.name}")
+    yield partial
+    _flush(partial)
+    partial.replace(path)
+
+
+class Folder:
+    """Opens and locks the folder. Everything is collective.
+
+    Attributes:
+        record, history: What an earlier run stored, if this one resumes it.
+    """
+
+    def __init__(self, comm: Comm, path: Path, resume: bool, overwrite: bool) -> None:
+        self.comm, self.path = comm, path
+        self._lock: IO[str] | None = None
+        stored: Any = None, []
+        try:
+            with self.writing():
+                if comm.rank == 0:
+                    stored = self._open(resume, overwrite)
+        except OutputError:
+            self.close()
+            raise
+        self.record, self.history = comm.bcast(stored)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turns any rank's failure to write into an error on all."""
+        with together(self.comm):
+            try:
+                yield
+            except OSError as error:
+                cause = error.strerror or error
+                raise OutputError(f"Cannot write to {self.path}: {cause}.") from None
+
+    def _open(self, resume: bool, overwrite: bool) -> Any:
+        self.path.mkdir(parents=True, exist_ok=True)
+        earlier = (self.path / records.RECORD).exists()
+        taken = [
+            p.name for p in self.path.iterdir() if p.name in _FILES or _LEVEL.fullmatch(p.name)
+        ]
+        # A run that was killed within its first level leaves its lock file, but no record.
+        ours = earlier or (self.path / ".lock").exists()
+        if taken and not overwrite and not (resume and ours):
+            raise OutputError(
+                f"{self.path} already holds {'an earlier run' if earlier else taken[0]}. Choose "
+                f"another folder, or ask to {'resume or ' * earlier}overwrite it."
+            )
+        self._lock = (self.path / ".lock").open("w")
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OutputError(f"Another run is writing to {self.path}.") from None
+        except OSError:
+            pass  # Some cluster file systems have no locks.
+        trial = self.path / ".partial-trial"
+        trial.touch()
+        trial.unlink()
+        return records.read_record(self.path) if resume and earlier else (None, [])
+
+    def store(
+        self, header: dict[str, Any], history: list[Level], solution: Solution, partition: Partition
+    ) -> None:
+        comm, name = self.comm, f"level-{len(history) - 1:03d}"
+        with self.writing():
+            if comm.rank == 0:
+                if name == self._current():
+                    name += "-again"
+                shutil.rmtree(self.path / name, ignore_errors=True)
+                (self.path / name).mkdir()
+        name = comm.bcast(name)
+        piece, state = vtk.local_piece(solution._cells, solution._fields()), partition.state()
+        state.pop("previous", None)
+        source, mesh = f"{name}/piece-{comm.rank}.vtu", self.path / name / f"mesh-{comm.rank}.npz"
+        with self.writing():
+            np.savez(mesh, allow_pickle=False, **state)
+            _flush(mesh)
+            if len(piece.nodes):
+                vtk.write_piece(piece, self.path / source)
+                _flush(self.path / source)
+        sources = comm.gather(source if len(piece.nodes) else None)
+        with self.writing():
+            if sources is not None:
+                self._write("solution.pvtu", vtk.index_of(piece, [s for s in sources if s]))
+                self.commit(header | {"ranks": comm.size, "last_level": name}, history)
+                for path in self.path.iterdir():
+                    if _LEVEL.fullmatch(path.name) and path.name != name:
+                        shutil.rmtree(path)
+                for figure in FIGURES:  # They show an earlier level.
+                    (self.path / f"{figure}.png").unlink(missing_ok=True)
+
+    def commit(self, header: dict[str, Any], history: list[Level]) -> None:
+        """Write the history. On the first rank only."""
+        self._header = header
+        self._write("history.csv", records.as_csv(history))
+        self._write(records.RECORD, records.as_json(header, history))
+
+    def conclude(self, reason: str, history: list[Level]) -> None:
+        with self.writing():
+            if self.comm.rank == 0:
+                self.commit(self._header | {"stopped": reason}, history)
+
+    def stored_mesh(self, like: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """This rank's share of the stored partition, whose arrays resemble `like`."""
+        comm, state = self.comm, {name: [array[:0]] for name, array in like.items()}
+        with together(comm):
+            try:
+                for rank in np.array_split(np.arange(self.record["ranks"]), comm.size)[comm.rank]:
+                    with np.load(
+                        self.path / self.record["last_level"] / f"mesh-{rank}.npz"
+                    ) as file:
+                        for name, parts in state.items():
+                            parts.append(file[name])
+                return {name: np.concatenate(parts) for name, parts in state.items()}
+            except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+                raise OutputError(f"The mesh stored in {self.path} is damaged ({error}).") from None
+
+    def _current(self) -> str | None:
+        try:
+            return records.read_record(self.path)[0].get("last_level")
+        except OutputError:
+            return None
+
+    def _write(self, name: str, text: str) -> None:
+        with replacing(self.path / name) as partial:
+            partial.write_text(text, encoding="utf-8")

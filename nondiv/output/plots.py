@@ -1,0 +1,120 @@
+"""Convergence histories."""
+
+import os
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from nondiv.drawing.figures import new_figure, save
+from nondiv.errors import InputError
+from nondiv.solution import Level, rate
+
+_QUANTITIES = {
+    "error_estimate": ("bound", "v"),
+    "estimator": (r"$\eta$", "o"),
+    "hessian": ("error in $D^2u$", "s"),
+    "gradient": (r"error in $\nabla u$", "D"),
+    "value": ("error in $u$", "^"),
+}
+_LINES = ("-", "--", "-.", ":")
+
+
+def _series(history: Sequence[Level], name: str) -> np.ndarray:
+    """Rows (unknowns, value), of the levels that a logarithmic axis can show."""
+    rows = [
+        (level.ndof, getattr(level, name, None) or getattr(level.errors, name, 0))
+        for level in history
+    ]
+    return np.array([row for row in rows if min(row) > 0]).reshape(-1, 2)
+
+
+def _guide(axes: Any, slope: float, curves: list[np.ndarray]) -> None:
+    """A line of this slope, just below the end of the curve that follows it best."""
+
+    def mismatch(curve: np.ndarray) -> float:
+        return abs(np.polyfit(*np.log(curve[len(curve) // 2 - 1 :]).T, 1)[0] - slope)
+
+    fitting = [curve for curve in curves if mismatch(curve) < min(map(mismatch, curves)) + 0.08]
+    end = min((curve[-1] for curve in fitting), key=lambda point: point[1] / point[0] ** slope)
+    x = end[0] * np.array([0.12, 1.0])
+    y = 0.55 * end[1] * (x / end[0]) ** slope
+    axes.loglog(x, y, color="0.35", linewidth=0.8)
+    fraction = Fraction(slope).limit_denominator(4)
+    text = str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:g}"
+    middle = np.sqrt(x.prod()), np.sqrt(y.prod())
+    axes.annotate(
+        f"$N^{{{text}}}$",
+        middle,
+        (-1, -1),
+        textcoords="offset points",
+        ha="right",
+        va="top",
+        color="0.25",
+    )
+
+
+def plot_history(
+    histories: Sequence[Level] | Mapping[str, Sequence[Level]],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    quantities: Sequence[str] = tuple(_QUANTITIES),
+    slopes: Sequence[float] | None = None,
+    title: str = "",
+) -> Any:
+    """A Matplotlib figure of one history, or of several by label. Call it on one rank.
+
+    Args:
+        path: Where to save it.
+        quantities: Any of "error_estimate", "estimator", "hessian", "gradient" and "value".
+        slopes: Of the guide lines; by default the measured rate of each history.
+    """
+    if not set(quantities) <= _QUANTITIES.keys():
+        raise InputError(f"quantities must be among {', '.join(_QUANTITIES)}.")
+    labelled = histories if isinstance(histories, Mapping) else {"": histories}
+    figure = new_figure((6.2, 5.0), path is None)
+    axes, curves = figure.subplots(), []
+    for i, (label, history) in enumerate(labelled.items()):
+        for j, name in enumerate(quantities):
+            text, marker = _QUANTITIES[name]
+            if name == "error_estimate" and any(level.caveat for level in history):
+                text = "estimate"
+            curve = _series(history, name)
+            if len(curve):
+                # A label is the user's text, so its dollar signs must not start a formula.
+                text += ", " + label.replace("$", r"\$") if label else ""
+                colour = f"C{j if len(quantities) > 1 else i}"
+                style = {
+                    "marker": marker,
+                    "markersize": 4,
+                    "linewidth": 1.1,
+                    "linestyle": _LINES[i % 4],
+                }
+                axes.loglog(
+                    *curve.T,
+                    label=text,
+                    color=colour,
+                    markerfacecolor="white" if i % 2 else colour,
+                    **style,
+                )
+                curves += [curve] * (len(np.unique(curve[len(curve) // 2 - 1 :, 0])) > 1)
+    if slopes is None:
+        slopes = sorted(
+            {round(r, 1) for history in labelled.values() if (r := rate(list(history)))}
+        )
+    for slope in slopes if curves else ():
+        _guide(axes, slope, curves)
+    axes.set_xlabel("unknowns $N$")
+    axes.set_title(title, parse_math=False)
+    axes.grid(color="0.9", linewidth=0.6)
+    if axes.lines:
+        figure.legend(
+            loc="outside lower center",
+            ncols=max(2, len(labelled)) if len(labelled) < 4 else 2,
+            frameon=False,
+            fontsize=9,
+        )
+    if path is not None:
+        save(figure, path)
+    return figure

@@ -1,0 +1,80 @@
+"""The history of a run as JSON and CSV."""
+
+import csv
+import io
+import json
+import os
+import platform
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from nondiv.errors import OutputError
+from nondiv.estimate import Errors
+from nondiv.solution import Level
+from nondiv.version import __version__
+
+FORMAT_VERSION = 1
+RECORD = "history.json"
+
+
+def versions() -> dict[str, str]:
+    return {
+        "nondiv": __version__,
+        "dolfinx": dolfinx.__version__,
+        "basix": basix.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+
+
+def as_json(header: dict[str, Any], history: list[Level]) -> str:
+    record = {"format_version": FORMAT_VERSION, "versions": versions()} | header
+    record["levels"] = [asdict(level) for level in history]
+    return json.dumps(record, indent=1, default=str) + "\n"
+
+
+def as_csv(history: list[Level]) -> str:
+    text, writer = io.StringIO(), None
+    for number, level in enumerate(history):
+        row = {"level": number} | asdict(level)
+        errors = row.pop("errors") or {}
+        row |= {f"{item.name}_error": errors.get(item.name) for item in fields(Errors)}
+        if writer is None:
+            writer = csv.DictWriter(text, list(row), lineterminator="\n")
+            writer.writeheader()
+        writer.writerow(row)
+    return text.getvalue()
+
+
+def read_record(folder: Path) -> tuple[dict[str, Any], list[Level]]:
+    """A folder's JSON record, and the levels in it."""
+    path = folder / RECORD
+    try:
+        record = json.loads(path.read_bytes())
+        version = record["format_version"]
+        if version != FORMAT_VERSION:
+            raise OutputError(
+                f"{path} has format version {version}, and this nondiv reads {FORMAT_VERSION}. "
+                "Install a newer nondiv."
+            )
+        levels = [
+            Level(**row | {"errors": row["errors"] and Errors(**row["errors"])})
+            for row in record["levels"]
+        ]
+    except OSError as error:
+        raise OutputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise OutputError(f"{path} is damaged, or is not a record of nondiv ({error!r}).") from None
+    return record, levels
+
+
+def read_history(folder: str | os.PathLike[str]) -> list[Level]:
+    """The finished levels of the run that was written to `folder`."""
+    return read_record(Path(folder))[1]

@@ -1,0 +1,144 @@
+"""An adaptive run that keeps its results in a folder, and can be resumed."""
+
+import logging
+import math
+import os
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from nondiv.adapting import MAX_DOFS, Loop
+from nondiv.equation import Equation
+from nondiv.errors import InputError, OutputError
+from nondiv.geometry.partition import Partition
+from nondiv.marking import Doerfler, Marking, Maximum, Uniform
+from nondiv.methods.base import Method
+from nondiv.methods.bfs import BFS
+from nondiv.methods.gradient import Gradient
+from nondiv.methods.interior_penalty import InteriorPenalty
+from nondiv.methods.mixed import Mixed
+from nondiv.output.folder import Folder, replacing
+from nondiv.output.plots import plot_history
+from nondiv.parallel import log
+from nondiv.solution import Result, Solution
+from nondiv.solving import checked_method
+
+METHODS = {"gradient": Gradient, "mixed": Mixed, "bfs": BFS, "ip": InteriorPenalty}
+MARKINGS = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
+_DRAWN_CELLS = 400_000
+
+
+def _described(choice: Any, kinds: Mapping[str, type]) -> dict[str, Any]:
+    names = [name for name, kind in kinds.items() if type(choice) is kind]
+    return {"name": names[0]} | asdict(choice) if names else {"name": repr(choice)}
+
+
+def _rebuilt(description: dict[str, Any], kinds: Mapping[str, type]) -> Any:
+    arguments = dict(description)
+    kind = kinds.get(arguments.pop("name"))
+    return kind and kind(**arguments)
+
+
+def _domain_key(problem: Equation) -> str:
+    return f"{int(problem.domain._boundary.origin.sum()) % 2**64:016x}"
+
+
+def _draw(folder: Folder, result: Result, title: str) -> None:
+    solution, comm = result.solution, folder.comm
+    with folder.writing():
+        if comm.rank == 0:
+            with replacing(folder.path / "history.png") as path:
+                plot_history(result.history, path, title=title)
+    wanted = ["u", "mesh", "indicators"] + ["control"] * (solution.control is not None)
+    wanted += ["surface"] * (solution.mesh.topology.dim == 2)
+    for done, field in enumerate(wanted):
+        partial = folder.path / f".partial-{field}.png"
+        try:
+            if solution.cells > _DRAWN_CELLS:
+                raise OutputError(f"The mesh has over {_DRAWN_CELLS} cells; open solution.pvtu.")
+            solution.plot(partial, field)
+        except OutputError as error:
+            skipped = ", ".join(f"{name}.png" for name in wanted[done:])
+            log(comm, logging.WARNING, f"Skipped {skipped}: {error}")
+            return
+        with folder.writing():
+            if comm.rank == 0:
+                partial.replace(folder.path / f"{field}.png")
+
+
+def run(
+    problem: Equation,
+    method: Method | None = None,
+    *,
+    out: str | os.PathLike[str],
+    tol: float | None = None,
+    max_dofs: int = MAX_DOFS,
+    marking: Marking | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    callback: Callable[[Solution], Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    figures: bool = True,
+    name: str = "",
+) -> Result:
+    """`adapt`, with each level written to the folder `out` as it ends. Collective.
+
+    Args:
+        resume: Go on from the folder's last mesh, by default with its method and marking.
+        overwrite: Replace an earlier run.
+        figures: Draw the history and the last solution at the end.
+        name: For the record and the figures' title.
+    """
+    if resume and overwrite:
+        raise InputError("Ask either to resume or to overwrite, not both.")
+    checked_method(problem, method)
+    with closing(Folder(problem.domain.comm, Path(out), resume, overwrite)) as folder:
+        record, history = folder.record, folder.history
+        if record:
+            method = method or _rebuilt(record["method"], METHODS)
+            marking = marking or _rebuilt(record["marking"], MARKINGS)
+        loop = Loop(problem, method, tol, max_dofs, marking, petsc_options)
+        header = {
+            "problem": str(name),
+            "domain": _domain_key(problem),
+            "sampled_controls": problem.sampled,
+            "method": _described(loop.method, METHODS),
+            "marking": _described(loop.marking, MARKINGS),
+            "tol": loop.tol,
+            "max_dofs": loop.max_dofs,
+            "petsc_options": dict(petsc_options or {}),
+        }
+
+        def mismatch(what: str) -> OutputError:
+            return OutputError(f"Cannot resume {folder.path}: it holds a run {what}.")
+
+        partition, expected = loop.method._start(problem), None
+        if record:
+            if record["domain"] != header["domain"]:
+                raise mismatch("on another domain")
+            if record["method"] != header["method"]:
+                raise mismatch(f"with another method, {record['method']}")
+            like = {key: rows for key, rows in partition.state().items() if key != "previous"}
+            # The last level is solved again: that gives the marks, and checks the problem.
+            partition, expected = partition.restore(folder.stored_mesh(like)), history.pop()
+
+        def on_level(solution: Solution, current: Partition) -> None:
+            nonlocal expected
+            if expected is not None:
+                scale = 1e-9 * max(level.estimator for level in history)
+                if not math.isclose(
+                    solution.estimator, expected.estimator, rel_tol=2e-3, abs_tol=scale
+                ):
+                    raise mismatch("of another problem")
+                expected = None
+            folder.store(header | {"cordes": asdict(solution.cordes)}, history, solution, current)
+            if callback:
+                callback(solution)
+
+        result = loop.run(partition, history, on_level)
+        folder.conclude(result.reason, history)
+        if figures:
+            _draw(folder, result, str(name))
+    return result

@@ -1,0 +1,54 @@
+"""One aligned row a level, from one rank."""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+from nondiv.solution import Level, Solution
+
+_WIDTHS = {"level": 5, "unknowns": 9, "rate": 6, "policies": 8, "seconds": 8}
+
+
+def echo(*values: Any) -> None:
+    """Print from the first rank of `MPI.COMM_WORLD` only."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(*values, flush=True)
+
+
+class Table:
+    """A `callback` for `adapt` and `run` that prints each level as it ends.
+
+    The rate is the slope of the estimator against the unknowns, from the level before. An
+    estimate that is not a bound has a ~ before it.
+    """
+
+    def __init__(self, first_level: int = 0) -> None:
+        self._number = first_level
+        self._last: Level | None = None
+
+    def __call__(self, solution: Solution) -> None:
+        row = self._row(solution)
+        lines = [row.keys(), row.values()] if self._last is None else [row.values()]
+        if solution.mesh.comm.rank == 0:
+            for line in lines:
+                print(
+                    " ".join(text.rjust(_WIDTHS.get(n, 10)) for n, text in zip(row, line)),
+                    flush=True,
+                )
+        self._number, self._last = self._number + 1, solution.level
+
+    def _row(self, level: Level) -> dict[str, str]:
+        estimate = f"{'~' if level.caveat else ''}{level.error_estimate:.3e}"
+        row = {"level": str(self._number), "unknowns": str(level.ndof)}
+        row |= {"estimator": f"{level.estimator:.3e}", "bound": estimate}
+        if level.errors:
+            names = ("err(D2u)", "err(Du)", "err(u)")
+            row |= {name: f"{error:.3e}" for name, error in zip(names, vars(level.errors).values())}
+        last, row["rate"] = self._last, "-"
+        if last and 0 < last.ndof != level.ndof and last.estimator and level.estimator:
+            slope = math.log(level.estimator / last.estimator) / math.log(level.ndof / last.ndof)
+            row["rate"] = f"{slope:.2f}"
+        if level.policy_iterations:
+            row["policies"] = str(level.policy_iterations)
+        return row | {"seconds": f"{level.seconds:.2f}"}
