@@ -33,7 +33,7 @@ def main(root: Path, commands: list[str]) -> None:
 
     def run(command: str) -> None:
         print(f"[{user}] {command}", flush=True)
-        mounts = 'mount -t proc proc "$0/proc" && mount --rbind /dev "$0/dev" && mount --rbind /sys "$0/sys"'
+        mounts = " && ".join(f'mount --rbind /{d} "$0/{d}"' for d in ("proc", "dev", "sys"))
         enter = f'{mounts} && exec chroot --userspec={user} "$0" sh -c "$1"'
         inside = [str(root), f"cd {folder} && {command}"]
         home = {"HOME": "/root" if user == "root" else f"/home/{user}"}

@@ -43,7 +43,7 @@ class Loop:
         self.marking = Doerfler() if self.marking is None else self.marking
         if not isinstance(self.marking, Marking):
             raise InputError(
-                f"marking must be Doerfler(theta), Maximum(theta) or Uniform(), not {self.marking!r}."
+                f"marking must be Doerfler(), Maximum() or Uniform(), not {self.marking!r}."
             )
         self._solver, self._comm = LinearSolver(self.petsc_options), self.problem.domain.comm
         self._advised = False
@@ -106,7 +106,7 @@ class Loop:
         if history[-1].ndof > 2000 and found.cut_share > 0.6 and slope and slope > -0.7:
             self._advised = True
             message = (
-                f"The rate is {slope:.2f}, held down by cells within which A jumps. Give the jump's "
+                f"The rate is {slope:.2f}, held down by cells within which A jumps. Give its "
                 "level set as Problem(..., interfaces=[phi]), and triangles will be fitted to it."
             )
             log(self._comm, logging.WARNING, message)

@@ -77,7 +77,8 @@ class _Integrands:
         return stabilisation(jet, jet, level.cells.dim, level.cordes.alpha or None)
 
     def __call__(self, block: Block) -> tuple[list[Any], np.ndarray]:
-        result, squares = self._result, dict.fromkeys(_INTEGRALS, 0.0)
+        result = self._result
+        squares: dict[str, Any] = dict.fromkeys(_INTEGRALS, 0.0)
         jet = certified = result.pair.jet(block, self._full)
         choice = self._sampler(block, jet)
         residual = choice.terms.residual(jet)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nondiv.errors import NondivError
 
@@ -37,7 +38,7 @@ def together(comm: Comm) -> Iterator[None]:
     raise error if foreign and error is not None else shared
 
 
-def total(comm: Comm, values: np.ndarray | float, op: MPI.Op = MPI.SUM) -> np.ndarray:
+def total(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """The elementwise reduction over the ranks."""
     result = np.array(values)
     comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -49,7 +50,7 @@ def largest(comm: Comm, values: np.ndarray, initial: float = 0.0) -> float:
     return float(comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX))
 
 
-def offset(comm: Comm, count: int) -> int:
+def offset(comm: Comm, count: int | np.integer) -> int:
     """The sum of `count` over the lower ranks."""
     return int(comm.scan(int(count)) - count)
 

@@ -181,5 +181,5 @@ def rate(history: list[Level]) -> float | None:
     if len({level.ndof for level in usable}) < 2:
         return None
     last = [level for level in usable if 10 * level.ndof >= usable[-1].ndof]
-    points = np.log([[level.ndof, level.estimator] for level in max(last, usable[-2:], key=len)])
-    return float(np.polyfit(*points.T, 1)[0]) if np.ptp(points[:, 0]) else None
+    x, y = np.log([[level.ndof, level.estimator] for level in max(last, usable[-2:], key=len)]).T
+    return float(np.polyfit(x, y, 1)[0]) if np.ptp(x) else None

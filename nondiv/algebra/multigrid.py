@@ -101,7 +101,7 @@ class Hierarchy:
             bottom = _AMG
             if system.equations.symmetric:
                 operator.setOption(PETSc.Mat.Option.SPD, True)
-        # Smoothing on the way up alone needs no residuals: a tenth more iterations at half the cost.
+        # Smoothing only on the way up needs no residuals: a tenth more iterations, a third cheaper.
         self.options = _SMOOTHER | {"pc_mg_type": "kaskade"}
         self.options |= _prefixed("mg_coarse_", bottom | {"ksp_type": "preonly"})
 

@@ -58,7 +58,7 @@ def _solid(grid: Any, field: str) -> Any:
     for column in range(1 + smooth):
         plotter.subplot(0, column)
         if column and np.ptp(grid[field]):
-            levels = np.linspace(*grid.get_data_range(field), 8)[1:-1]
+            levels = np.linspace(grid[field].min(), grid[field].max(), 8)[1:-1]
             sheets = grid.contour(levels, scalars=field)
             plotter.add_mesh(
                 sheets,

@@ -1,5 +1,6 @@
 """Functions as VTK's Lagrange cells, at their full degree."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,8 +93,8 @@ def index_of(piece: Piece, sources: Sequence[str]) -> str:
 
     def section(tag: str, arrays: Mapping[str, np.ndarray]) -> list[str]:
         declarations = [
-            f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{np.prod(a.shape[1:], dtype=int)}"/>'
-            for name, a in arrays.items()
+            f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{width}"/>'
+            for name, width in ((name, math.prod(a.shape[1:])) for name, a in arrays.items())
         ]
         return [f"<{tag}>", *declarations, f"</{tag}>"]
 

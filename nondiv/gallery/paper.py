@@ -58,12 +58,12 @@ def experiment2(domain: Any = None) -> Problem:
 
 
 # The factors of the paper's transform, the second one cubed: that keeps its sign and avoids a root.
-_BENT_AXES = (lambda x: x[0] + 1 / 3, lambda x: (x[1] - 1 / 3) ** 3 + x[0] + 1 / 3)
+BENT_AXES = (lambda x: x[0] + 1 / 3, lambda x: (x[1] - 1 / 3) ** 3 + x[0] + 1 / 3)
 
 
 def bent_checkerboard(x: Any) -> Any:
     """The coefficient of Experiment 3."""
-    return checkerboard([axis(x) for axis in _BENT_AXES])
+    return checkerboard([axis(x) for axis in BENT_AXES])
 
 
 def experiment3(domain: Any = None) -> Problem:
@@ -73,7 +73,7 @@ def experiment3(domain: Any = None) -> Problem:
 
 def experiment3_fitted(domain: Any = None) -> Problem:
     """Experiment 3, on meshes fitted to the jumps."""
-    return Problem(domain or Grid(_HALVES, _HALVES), bent_checkerboard, 1.0, interfaces=_BENT_AXES)
+    return Problem(domain or Grid(_HALVES, _HALVES), bent_checkerboard, 1.0, interfaces=BENT_AXES)
 
 
 def octants(x: Any) -> Any:

@@ -59,7 +59,7 @@ def _end_angles(loop: np.ndarray, curved: np.ndarray, breaks: np.ndarray) -> np.
     count = len(loop)
     edge = np.arange(count)
     chords = np.roll(loop, -1, axis=0) - loop
-    marks = np.flatnonzero(breaks)
+    marks = np.flatnonzero(breaks) if breaks.any() else np.array([-2 * count, 3 * count])
     marks = np.concatenate([marks - count, marks, marks + count]) if len(marks) else [-9, count + 9]
     after = np.searchsorted(marks, edge, side="right")
     first, last = np.take(marks, after - 1), np.take(marks, after)

@@ -70,7 +70,7 @@ class Grid(Domain):
         memory.require(comm, count * BYTES_PER_CELL, f"A grid of {count:.3g} cells")
 
         boxes = _share(comm, tuple(n - 1 for n in shape))
-        strides = np.ravel_multi_index(tuple(np.eye(dim, dtype=int)), shape)
+        strides = [math.prod(shape[axis + 1 :]) for axis in range(dim)]
         paths = np.array([np.cumsum([0, *steps]) for steps in itertools.permutations(strides)])
         cells = ((boxes @ strides)[:, None, None] + paths).reshape(-1, dim + 1)
         ranks = np.repeat(balanced_ranks(comm, boxes.astype(float)), len(paths))

@@ -42,7 +42,7 @@ class BFS(Method):
             raise InputError(f"BFS needs a Grid. {_OTHERS} on this domain.")
         if equation._level_sets:
             raise InputError(
-                f"BFS does not fit its rectangles to interfaces. {_OTHERS}, or leave interfaces out."
+                f"BFS does not fit its mesh to interfaces. {_OTHERS}, or leave interfaces out."
             )
         tree = Quadtree.over(domain.comm, domain.lines)
         for _ in range(domain._refinements):

@@ -34,7 +34,8 @@ def _guide(axes: Any, slope: float, curves: list[np.ndarray]) -> None:
     """A line of this slope, just below the end of the curve that follows it best."""
 
     def mismatch(curve: np.ndarray) -> float:
-        return abs(np.polyfit(*np.log(curve[len(curve) // 2 - 1 :]).T, 1)[0] - slope)
+        x, y = np.log(curve[len(curve) // 2 - 1 :]).T
+        return abs(np.polyfit(x, y, 1)[0] - slope)
 
     fitting = [curve for curve in curves if mismatch(curve) < min(map(mismatch, curves)) + 0.08]
     end = min((curve[-1] for curve in fitting), key=lambda point: point[1] / point[0] ** slope)

@@ -43,7 +43,7 @@ def as_json(header: dict[str, Any], history: list[Level]) -> str:
 def as_csv(history: list[Level]) -> str:
     text, writer = io.StringIO(), None
     for number, level in enumerate(history):
-        row = {"level": number} | asdict(level)
+        row: dict[str, Any] = {"level": number} | asdict(level)
         errors = row.pop("errors") or {}
         row |= {f"{item.name}_error": errors.get(item.name) for item in fields(Errors)}
         if writer is None:

@@ -29,7 +29,7 @@ class Table:
 
     def __call__(self, solution: Solution) -> None:
         row = self._row(solution)
-        lines = [row.keys(), row.values()] if self._last is None else [row.values()]
+        lines = [list(row)] * (self._last is None) + [list(row.values())]
         if solution.mesh.comm.rank == 0:
             for line in lines:
                 print(

@@ -1,0 +1,20 @@
+"""A coefficient from data: fibres whose angle is a DG0 Function on the user's own mesh."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from comparison import output, size
+from dolfinx import fem, mesh
+
+import nondiv
+
+square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+angle = fem.Function(fem.functionspace(square, ("DG", 0)))
+angle.interpolate(lambda x: np.floor(4 * x[0]) + 2 * np.floor(4 * x[1]))
+fibre = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)])
+
+problem = nondiv.Problem(square, A=ufl.Identity(2) + 2 * ufl.outer(fibre, fibre), f=-1.0)
+result = nondiv.adapt(problem, tol=2e-3, max_dofs=size(100_000), callback=nondiv.Table())
+result.solution.plot(output("material_data.png"), "gradient")
+nondiv.echo(result)
