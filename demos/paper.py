@@ -5,6 +5,7 @@ All runs use the LS form, λ = 1 and θ = 0.3, from four rectangles.
 
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from comparison import RECIPES, paper_runs
 from matplotlib.figure import Figure
 
 import nondiv
+from nondiv.gallery import PROBLEMS
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "results/paper")
 max_dofs = int(float(sys.argv[2])) if len(sys.argv) > 2 else 100_000
@@ -22,11 +24,14 @@ ERRORS = ["estimator", "hessian", "gradient", "value"]
 Runs = dict[str, nondiv.Result]
 
 
-def histories(runs: Runs, name: str, slopes: dict[str, list[float]], title: str) -> None:
+def histories(
+    runs: Runs, name: str, title: str, slopes: list[float], for_bfs: Sequence[float] = ()
+) -> None:
     for key, method in METHODS.items():
         pair = {kind: runs[f"{method}, {kind}"].history for kind in ("adaptive", "uniform")}
         path, heading = folder / f"{name}_{key}.png", f"{title}: {method}"
-        nondiv.plot_history(pair, path, quantities=ERRORS, slopes=slopes[key], title=heading)
+        guides = [*slopes, *for_bfs] if key == "bfs" else slopes
+        nondiv.plot_history(pair, path, quantities=ERRORS, slopes=guides, title=heading)
 
 
 def efficiency(experiments: dict[str, Runs]) -> None:
@@ -80,9 +85,7 @@ def meshes(name: str, sizes: dict[str, int]) -> None:
     for key, method in METHODS.items():
         chosen, marking = RECIPES[f"{method}, adaptive"]
         limit = min(int(1.1 * sizes[key]), max_dofs)
-        result = nondiv.adapt(
-            nondiv.gallery.PROBLEMS[name](), chosen, marking=marking, max_dofs=limit
-        )
+        result = nondiv.adapt(PROBLEMS[name](), chosen, marking=marking, max_dofs=limit)
         last, level = result.solution, len(result.history) - 1
         nondiv.echo(
             f"{name} mesh, {method}: level {level}, {last.vertices} vertices, {last.ndof} unknowns"
@@ -98,7 +101,8 @@ def meshes(name: str, sizes: dict[str, int]) -> None:
 def summarise(name: str, runs: Runs) -> None:
     for label, result in runs.items():
         last = result.solution
-        line = f"{name:24} {label:22} {last.ndof:7} unknowns, η {last.estimator:.2e}, rate {result.rate:5.2f}"
+        line = f"{name:24} {label:22} {last.ndof:7} unknowns, η {last.estimator:.2e}"
+        line += f", rate {result.rate or math.nan:5.2f}"
         if last.errors:
             indices = [level.efficiency for level in result.history]
             bounds = [level.error_bound / level.errors.hessian for level in result.history]
@@ -107,45 +111,36 @@ def summarise(name: str, runs: Runs) -> None:
         nondiv.echo(line)
 
 
-folder.mkdir(parents=True, exist_ok=True)
-runs = {}
-for name in ("experiment1", "experiment1-nonmatching", "experiment2", "experiment3"):
-    runs[name] = paper_runs(nondiv.gallery.PROBLEMS[name](), max_dofs)
-    summarise(name, runs[name])
-method, marking = RECIPES["Taylor–Hood, adaptive"]
-fitted = {}
-for name in ("experiment1-fitted", "experiment3-fitted"):
-    fitted[name] = nondiv.adapt(
-        nondiv.gallery.PROBLEMS[name](), method, marking=marking, max_dofs=max_dofs
-    )
-    summarise(name, {"Taylor–Hood, adaptive": fitted[name]})
-meshes("experiment2", {"bfs": 23_584, "taylor_hood": 40_238})
-meshes("experiment3", {"bfs": 18_716, "taylor_hood": 51_956})
-
-if MPI.COMM_WORLD.rank == 0:
-    histories(
-        runs["experiment1"],
-        "experiment1",
-        {"bfs": [-1, -1.5, -2], "taylor_hood": [-1, -1.5]},
-        "Experiment 1",
-    )
-    guides = dict.fromkeys(METHODS, [-0.25, -0.5])
-    histories(
-        runs["experiment1-nonmatching"],
-        "experiment1_nonmatching",
-        guides,
-        "Experiment 1, non-matching mesh",
-    )
-    histories(
-        runs["experiment2"], "experiment2", dict.fromkeys(METHODS, [-1 / 3, -1]), "Experiment 2"
-    )
-    efficiency({"Experiment 1": runs["experiment1"], "Experiment 2": runs["experiment2"]})
+def draw(runs: dict[str, Runs], fitted: nondiv.Result) -> None:
+    first, second = runs["experiment1"], runs["experiment2"]
+    histories(first, "experiment1", "Experiment 1", [-1, -1.5], for_bfs=[-2])
+    title = "Experiment 1, non-matching mesh"
+    histories(runs["experiment1-nonmatching"], "experiment1_nonmatching", title, [-0.25, -0.5, -1])
+    histories(second, "experiment2", "Experiment 2", [-1 / 3, -1, -1.5])
+    efficiency({"Experiment 1": first, "Experiment 2": second})
     third = {label: result.history for label, result in runs["experiment3"].items()}
     look = {"quantities": ["estimator"], "title": "Experiment 3"}
     nondiv.plot_history(third, folder / "experiment3.png", slopes=[-0.25, -0.5], **look)
-    both = {
-        "unfitted": third["Taylor–Hood, adaptive"],
-        "fitted": fitted["experiment3-fitted"].history,
-    }
+    both = {"unfitted": third["Taylor–Hood, adaptive"], "fitted": fitted.history}
     nondiv.plot_history(both, folder / "experiment3_fitted.png", slopes=[-0.5, -1], **look)
     sign_pattern()
+
+
+def taylor_hood(name: str) -> nondiv.Result:
+    method, marking = RECIPES["Taylor–Hood, adaptive"]
+    result = nondiv.adapt(PROBLEMS[name](), method, marking=marking, max_dofs=max_dofs)
+    summarise(name, {"Taylor–Hood, adaptive": result})
+    return result
+
+
+folder.mkdir(parents=True, exist_ok=True)
+runs = {}
+for name in ("experiment1", "experiment1-nonmatching", "experiment2", "experiment3"):
+    runs[name] = paper_runs(PROBLEMS[name](), max_dofs)
+    summarise(name, runs[name])
+taylor_hood("experiment1-fitted")
+fitted = taylor_hood("experiment3-fitted")
+meshes("experiment2", {"bfs": 23_584, "taylor_hood": 40_238})
+meshes("experiment3", {"bfs": 18_716, "taylor_hood": 51_956})
+if MPI.COMM_WORLD.rank == 0:
+    draw(runs, fitted)

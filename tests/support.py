@@ -20,6 +20,8 @@ from nondiv.geometry.build import mesh_from_arrays
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+# scikit-fem's BFS on 32² and 48² squares gives −0.167484 and −0.168118, with first-order error.
+FIRST_EXAMPLE_CENTRE = -0.16939
 A2 = [[2, 1], [1, 2]]
 SIMPLEX_METHODS = [nondiv.Gradient(2), nondiv.Mixed(2, "ns"), nondiv.InteriorPenalty(3)]
 METHODS = [*SIMPLEX_METHODS, nondiv.BFS()]

@@ -75,7 +75,7 @@ def test_no_form_is_compiled_and_no_mesh_kept_after_the_first_level(method):
         meshes.append(sum(type(thing) is mesh.Mesh for thing in gc.get_objects()))
 
     options = set(PETSc.Options().getAll())
-    result = nondiv.adapt(paper.experiment1(), method, max_dofs=800, callback=count)
+    result = nondiv.adapt(paper.experiment1(), method, max_dofs=2000, callback=count)
     assert len(result.history) > 4
     assert len(set(kernels)) == 1
     assert max(meshes) <= meshes[0] + 2
@@ -83,7 +83,7 @@ def test_no_form_is_compiled_and_no_mesh_kept_after_the_first_level(method):
 
 
 def test_ranks_stay_balanced():
-    result = nondiv.adapt(paper.radial(), nondiv.Gradient(2), max_dofs=3000)
+    result = nondiv.adapt(nondiv.gallery.radial(), nondiv.Gradient(2), max_dofs=3000)
     counts = COMM.allgather(result.solution._cells.count)
     assert max(counts) < 1.15 * np.mean(counts) + 1
 

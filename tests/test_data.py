@@ -59,7 +59,7 @@ def test_the_solve_uses_only_boundary_values(method):
     first, second = (
         nondiv.solve(nondiv.Problem(grid(4), A2, g=g, exact=wave), method) for g in (wave, other)
     )
-    assert vars(first.errors) == pytest.approx(vars(second.errors), rel=1e-8)
+    assert first.u.x.array == pytest.approx(second.u.x.array, abs=1e-11)
     assert second.error_bound >= second.errors.hessian > 0.05
 
 

@@ -21,7 +21,7 @@ def test_experiment3_reaches_the_optimal_rate():
 @pytest.mark.parametrize("method", SIMPLEX_METHODS, ids=name)
 @pytest.mark.parametrize("make", [paper.experiment1_fitted, nondiv.gallery.inclusion])
 def test_known_solutions(make, method):
-    assert_certified(nondiv.adapt(make(), method, max_dofs=10_000), rate=-0.85, most=3.5)
+    assert_certified(nondiv.adapt(make(), method, max_dofs=20_000), rate=-0.85, most=3.5)
 
 
 def test_without_interfaces_the_advice_comes_once(caplog):

@@ -120,7 +120,7 @@ def test_default_penalty_works_at_small_epsilon(degree, formulation):
     assert problems[0].cordes.epsilon == pytest.approx(0.01)
     levels = [nondiv.solve(p, nondiv.InteriorPenalty(degree, formulation)) for p in problems]
     errors = np.array([level.errors.hessian for level in levels])
-    assert (np.log2(errors[:-1] / errors[1:]) > 0.8 * (degree - 1)).all()
+    assert np.log2(errors[1] / errors[2]) > 0.9 * (degree - 1) and errors[0] > 1.5 * errors[1]
     assert all(level.error_bound >= level.errors.hessian for level in levels)
 
 

@@ -6,8 +6,18 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc
 from scipy.spatial.transform import Rotation
-from support import assert_certified, gmsh_file, grid, integral, name, orders, turned_problem
+from support import (
+    assert_certified,
+    bound_ratios,
+    gmsh_file,
+    grid,
+    integral,
+    name,
+    orders,
+    turned_problem,
+)
 
 import nondiv
 from nondiv.algebra.solver import LinearSolver
@@ -27,9 +37,10 @@ def test_gradient_matches_an_independent_trial():
     problems = [paper.cube(grid(n, 3)) for n in (4, 8, 16)]
     assert problems[0].cordes.epsilon == pytest.approx(2 / 3)
     levels = [nondiv.solve(problem, nondiv.Gradient(2)) for problem in problems]
-    assert [level.errors.hessian for level in levels] == pytest.approx(
-        [0.398, 0.1155, 0.03065], rel=2e-3
-    )
+    errors = [level.errors.hessian for level in levels]
+    assert errors == pytest.approx([0.398, 0.1155, 0.03065], rel=0.01)
+    # A plain DOLFINx script on create_box, with degree 10 for the error.
+    assert errors[0] == pytest.approx(0.401633, rel=1e-4)
     assert levels[-1].error_bound / levels[-1].errors.hessian == pytest.approx(1.75, abs=0.02)
     assert 0 < levels[-1].iterations <= 14
 
@@ -64,8 +75,10 @@ def test_a_polyhedron_from_a_file_with_lower_order_terms(folder, method):
     domain = nondiv.read_mesh(gmsh_file(folder / "solid.msh", "polyhedron", 0.4))
     assert len(np.unique(domain._boundary.normals, axis=0)) == 4
     problem = nondiv.Problem(domain, A3, b=[1, 0, 0.5], c=4.0, exact=wave)
-    result = nondiv.adapt(problem, method, max_dofs=4000)
-    assert_certified(result, rate=-0.5 if isinstance(method, nondiv.Gradient) else -0.22, most=5)
+    assert bound_ratios(nondiv.adapt(problem, method, max_dofs=2000).history).min() >= 1
+    # The first refinement changes the cells' shapes, so the order is taken after it.
+    levels = [nondiv.solve(problem.on(domain.refined(n)), method) for n in (1, 2)]
+    assert orders(*levels)[0] > 0.9 * (2 if isinstance(method, nondiv.Gradient) else 1)
 
 
 def test_adaptivity_beats_uniform_refinement_at_a_singularity():
@@ -77,9 +90,9 @@ def test_adaptivity_beats_uniform_refinement_at_a_singularity():
 
 
 def test_without_cordes_it_solves_with_no_bound():
-    problem = nondiv.Problem(grid(4, 3), np.diag([1, 1, 9]), exact=wave, strict=False)
-    solution = nondiv.solve(problem, nondiv.Gradient(2))
-    assert solution.error_bound is None and solution.errors.hessian < 0.1
+    problem = nondiv.Problem(grid(2, 3), np.diag([1, 1, 9]), exact=wave, strict=False)
+    levels = [nondiv.solve(problem.on(grid(n, 3)), nondiv.Gradient(2)) for n in (3, 6)]
+    assert levels[1].error_bound is None and orders(*levels)[0] > 1.7
 
 
 def mixed_level(n, degree):
@@ -97,6 +110,11 @@ def test_the_multiplier_is_divergence_free_with_zero_normal_trace():
 
 @pytest.mark.serial
 def test_the_inf_sup_constant_stays_away_from_zero():
+    def dense(form):
+        matrix = petsc.assemble_matrix(fem.form(form))
+        matrix.assemble()
+        return matrix.convert("dense").getDenseArray().copy()
+
     def constant(n):
         level = mixed_level(n, 1)
         W, Q = level._w.space, level._Q
@@ -110,7 +128,7 @@ def test_the_inf_sup_constant_stays_away_from_zero():
             ufl.dot(p, q),
             ufl.div(p) * s,
         )
-        K, B, M, D = (fem.assemble_matrix(fem.form(form * ufl.dx)).to_dense() for form in forms)
+        K, B, M, D = (dense(form * ufl.dx) for form in forms)
         free, inner = ~level._w.constraint.dropped, ~level._free.dropped
         basis = scipy.linalg.null_space(D[:, inner])
         assert basis.shape[1] == level.ndof - free.sum()

@@ -200,8 +200,8 @@ class LinearSolver:
 
     def _warn_of_unused(self, system: System, ksp: PETSc.KSP) -> None:
         if self._unused is None:
-            database = PETSc.Options(ksp.getOptionsPrefix())
-            self._unused = {n for n in self._options if n != "pc_type" and not database.used(n)}
+            prefix, used = ksp.getOptionsPrefix(), PETSc.Options().used
+            self._unused = {n for n in self._options if n != "pc_type" and not used(prefix + n)}
             if self._unused:
                 message = f"The first solve did not use the PETSc options {sorted(self._unused)}."
                 log(system.comm, logging.WARNING, message)

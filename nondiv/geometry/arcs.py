@@ -59,8 +59,8 @@ def _end_angles(loop: np.ndarray, curved: np.ndarray, breaks: np.ndarray) -> np.
     count = len(loop)
     edge = np.arange(count)
     chords = np.roll(loop, -1, axis=0) - loop
-    marks = np.flatnonzero(breaks) if breaks.any() else np.array([-2 * count, 3 * count])
-    marks = np.concatenate([marks - count, marks, marks + count]) if len(marks) else [-9, count + 9]
+    marks = np.flatnonzero(breaks) if breaks.any() else np.array([-3 * count, 3 * count])
+    marks = np.sort(np.concatenate([marks - count, marks, marks + count]))
     after = np.searchsorted(marks, edge, side="right")
     first, last = np.take(marks, after - 1), np.take(marks, after)
     result = np.zeros((count, 2))
@@ -69,7 +69,7 @@ def _end_angles(loop: np.ndarray, curved: np.ndarray, breaks: np.ndarray) -> np.
         third = np.where(edge + 2 > last, -1, np.where(edge - 1 < first, 2, 3 * side - 1))
         rays = loop[(edge[:, None] + [0, 1]) % count] - loop[(edge + third) % count, None]
         circle = np.abs(angle(rays[:, 0], rays[:, 1]))
-        start = np.clip(edge + side - 2, first, np.maximum(first, last - 4))
+        start = np.maximum(first, np.minimum(edge + side - 2, last - 4))
         tangents = conic_through(loop[(start[:, None] + np.arange(5)) % count])[0]
         tangent = tangents[edge, np.minimum(edge + side - start, 4)]
         conic = np.abs(angle(tangent * np.sign(np.sum(tangent * chords, 1))[:, None], chords))

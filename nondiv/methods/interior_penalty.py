@@ -1,5 +1,6 @@
 """The C⁰ interior-penalty surrogate of the conforming method."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -70,8 +71,9 @@ class Penalised(Discretisation):
         self.ndof, self.pair = self._u.constraint.size, Pair(self._u.function)
         growth = 1.0
         if self.cordes.formulation == "ns":
-            # The jumps must absorb what the coercivity 1 − δ leaves of a facet term.
-            growth = max(1.0, 0.3 / (self.cordes.c * self.cordes.gamma_max))
+            # The jumps must absorb a facet term that the coercivity 1 − δ no longer does. Faster
+            # growth locks degree 2.
+            growth = max(1.0, 0.25 / math.sqrt(self.cordes.c * self.cordes.gamma_max))
         self._penalty = fem.Constant(cells.mesh, float(method.penalty or method.degree**2 * growth))
         self._inverse_size = _inverse_size(cells)
         self._dS = ufl.dS(degree=2 * self.order)

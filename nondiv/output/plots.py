@@ -30,30 +30,20 @@ def _series(history: Sequence[Level], name: str) -> np.ndarray:
     return np.array([row for row in rows if min(row) > 0]).reshape(-1, 2)
 
 
-def _guide(axes: Any, slope: float, curves: list[np.ndarray]) -> None:
-    """A line of this slope, just below the end of the curve that follows it best."""
-
-    def mismatch(curve: np.ndarray) -> float:
-        x, y = np.log(curve[len(curve) // 2 - 1 :]).T
-        return abs(np.polyfit(x, y, 1)[0] - slope)
-
-    fitting = [curve for curve in curves if mismatch(curve) < min(map(mismatch, curves)) + 0.08]
-    end = min((curve[-1] for curve in fitting), key=lambda point: point[1] / point[0] ** slope)
-    x = end[0] * np.array([0.12, 1.0])
-    y = 0.55 * end[1] * (x / end[0]) ** slope
-    axes.loglog(x, y, color="0.35", linewidth=0.8)
-    fraction = Fraction(slope).limit_denominator(4)
-    text = str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:g}"
-    middle = np.sqrt(x.prod()), np.sqrt(y.prod())
-    axes.annotate(
-        f"$N^{{{text}}}$",
-        middle,
-        (-1, -1),
-        textcoords="offset points",
-        ha="right",
-        va="top",
-        color="0.25",
-    )
+def _guides(axes: Any, slopes: Sequence[float]) -> None:
+    """Lines of these slopes from one point, in the corner that falling curves leave empty."""
+    (left, right), (bottom, top) = np.log(axes.get_xlim()), np.log(axes.get_ylim())
+    steepest = max(map(abs, slopes))
+    length = min(0.3 * (right - left), 0.36 * (top - bottom) / steepest)
+    x = left + 0.05 * (right - left) + np.array([0, length])
+    start = bottom + 0.06 * (top - bottom) + steepest * length
+    for slope in slopes:
+        y = start + np.array([0, slope * length])
+        axes.loglog(np.exp(x), np.exp(y), color="0.35", linewidth=0.8, scalex=False, scaley=False)
+        fraction = Fraction(slope).limit_denominator(4)
+        text = str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:g}"
+        end = np.exp([x[1], y[1]])
+        axes.annotate(f"$N^{{{text}}}$", end, (3, 0), textcoords="offset points", va="center")
 
 
 def plot_history(
@@ -75,7 +65,7 @@ def plot_history(
         raise InputError(f"quantities must be among {', '.join(_QUANTITIES)}.")
     labelled = histories if isinstance(histories, Mapping) else {"": histories}
     figure = new_figure((6.2, 5.0), path is None)
-    axes, curves = figure.subplots(), []
+    axes = figure.subplots()
     for i, (label, history) in enumerate(labelled.items()):
         for j, name in enumerate(quantities):
             text, marker = _QUANTITIES[name]
@@ -99,13 +89,12 @@ def plot_history(
                     markerfacecolor="white" if i % 2 else colour,
                     **style,
                 )
-                curves += [curve] * (len(np.unique(curve[len(curve) // 2 - 1 :, 0])) > 1)
     if slopes is None:
         slopes = sorted(
             {round(r, 1) for history in labelled.values() if (r := rate(list(history)))}
         )
-    for slope in slopes if curves else ():
-        _guide(axes, slope, curves)
+    if any(slopes) and axes.lines:
+        _guides(axes, slopes)
     axes.set_xlabel("unknowns $N$")
     axes.set_title(title, parse_math=False)
     axes.grid(color="0.9", linewidth=0.6)

@@ -1,0 +1,139 @@
+"""The command `nondiv`."""
+
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+import pyvista
+from support import COMM, ROOT, command, python, record
+
+import nondiv
+from nondiv.cli import main
+
+OWN = "import nondiv\nproblem = nondiv.Problem(nondiv.Grid([0, 1], [0, 1]), [[2, 1], [1, 2]], 1)\n"
+
+
+@pytest.fixture
+def nondiv_(capsys):
+    """Runs the command; gives its status and the first rank's lines, once the others' are empty."""
+
+    def run(*words):
+        status = main(list(map(str, words)))
+        first, *others = COMM.allgather(tuple(capsys.readouterr()))
+        assert all(output == ("", "") for output in others)
+        return status, *(text.splitlines() for text in first)
+
+    return run
+
+
+def test_one_aligned_row_a_level(nondiv_):
+    status, (constants, *table, verdict), errors = nondiv_(
+        "run", "experiment1", "--method", "mixed", "--tol", 0.3
+    )
+    assert (status, errors) == (0, [])
+    assert "ε = 0.6" in constants and verdict.startswith("The tolerance is met")
+    assert table[0].split()[1:4] == ["unknowns", "estimator", "bound"]
+    assert len({len(row) for row in table}) == 1 and len(table) > 3
+    assert float(table[-1].split()[3]) <= 0.3 < float(table[-2].split()[3])
+
+
+def test_list(nondiv_):
+    assert [line.split()[0] for line in nondiv_("list")[1]] == list(nondiv.gallery.PROBLEMS)
+
+
+def test_an_unmet_tolerance(nondiv_):
+    status, _, errors = nondiv_("run", "experiment2", "--tol", 1e-6, "--max-dofs", "2e2")
+    assert status == 1 and len(errors) == 1 and "not met" in errors[0]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("run nothing", "no problem named"),
+        ("run absent.py", "no file"),
+        ("run experiment1 --theta 2", "θ"),
+        ("run experiment1 --method spectral", "invalid choice"),
+        ("run experiment1 --method bfs --lam 2", "--lam does not apply"),
+        ("run experiment1 --resume", "--out"),
+        ("run experiment1 --mesh absent.msh", "absent.msh"),
+        ("run cube --method bfs", "Use Gradient"),
+        ("run pucci --formulation ls", "NS form"),
+        ("run experiment1 -ksp_type cg -pc_type none -ksp_max_it 1", "DIVERGED"),
+        ("run experiment1 --petsc pc_type=nonsense", "nonsense"),
+    ],
+)
+def test_bad_input_is_one_line(nondiv_, words, message):
+    status, _, errors = nondiv_(*words.split())
+    assert status == 2 and len(errors) == 1 and message in errors[0]
+
+
+def test_a_file_of_ones_own_on_another_mesh(nondiv_, folder):
+    if COMM.rank == 0:
+        (folder / "own.py").write_text(OWN)
+        (folder / "broken.py").write_text("x = 1\nproblem = 1 / 0\n")
+    COMM.barrier()
+    ellipse = ROOT / "demos/meshes/ellipse.msh"
+    status, lines, notes = nondiv_(
+        "run", folder / "own.py", "--mesh", ellipse, "--degree", 2, "--tol", 0.1
+    )
+    assert status == 0 and "~" in lines[2] and "no bound: the boundary is curved" in lines[-1]
+    assert "smooth arcs" in notes[0]
+    lines = nondiv_(
+        "run", folder / "own.py", "--mesh", ellipse, "--corners", "all", "--max-dofs", 1
+    )[1]
+    assert "error bound" in lines[-1]
+    assert "line 2: ZeroDivisionError" in nondiv_("run", folder / "broken.py")[2][0]
+
+
+@pytest.mark.serial
+def test_version():
+    assert python("-m", "nondiv", "--version", ranks=2).stdout == f"nondiv {nondiv.__version__}\n"
+
+
+def stop_when(ready, words, how, ranks=1, env=None):
+    process = subprocess.Popen(
+        command("-m", "nondiv", *words, ranks=ranks),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        env=os.environ | (env or {}),
+    )
+    deadline = time.monotonic() + 120
+    while not ready() and time.monotonic() < deadline and process.poll() is None:
+        time.sleep(0.01)
+    os.killpg(process.pid, how)
+    return process.wait(60)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("method", "how", "first", "second"),
+    [("gradient", signal.SIGKILL, 1, 3), ("bfs", signal.SIGINT, 2, 1)],
+)
+def test_a_stopped_run_resumes_on_other_ranks(folder, method, how, first, second):
+    words = ["run", "experiment2", "--method", method, "--out", folder, "--no-figures"]
+    assert stop_when((folder / "level-004").exists, words, how, first) != 0
+    finished = nondiv.read_history(folder)
+    assert len(finished) >= 4
+    assert pyvista.read(folder / "solution.pvtu").n_cells >= finished[-1].cells
+    size = 3 * finished[-1].ndof
+    assert (
+        python("-m", "nondiv", *words, "--resume", "--max-dofs", size, ranks=second).returncode == 0
+    )
+    chosen = nondiv.BFS() if method == "bfs" else None
+    whole = nondiv.adapt(nondiv.gallery.experiment2(), chosen, max_dofs=size)
+    bounds = [level["error_bound"] for level in record(folder)["levels"]]
+    assert bounds == pytest.approx([level.error_bound for level in whole.history], rel=1e-7)
+
+
+@pytest.mark.serial
+def test_a_kill_during_compilation_does_not_block_the_next_run(folder):
+    words, env = (
+        ["run", "experiment1", "--degree", 1, "--max-dofs", 1],
+        {"NONDIV_CACHE": str(folder)},
+    )
+    stop_when(lambda: any(folder.rglob("*.c")), words, signal.SIGKILL, env=env)
+    assert len(list(folder.rglob("*.c"))) > len(list(folder.rglob("*.c.cached")))
+    assert python("-m", "nondiv", *words, env=env).returncode == 0

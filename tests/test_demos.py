@@ -1,0 +1,83 @@
+"""Every demo at a small size, with a number checked."""
+
+import runpy
+import sys
+
+import pytest
+from support import COMM, FIRST_EXAMPLE_CENTRE, ROOT
+
+import nondiv
+
+DEMOS = ROOT / "demos"
+
+
+def certified(space, most):
+    solution = space["result"].solution
+    return solution.errors.hessian <= solution.error_bound < most
+
+
+def gain(space, better, worse):
+    return space["results"][worse].solution.estimator / space["results"][better].solution.estimator
+
+
+CHECKS = {
+    "first_example": (0, lambda s: abs(s["centre"] - FIRST_EXAMPLE_CENTRE) < 1e-4),
+    "experiment1": (
+        300,
+        lambda s: abs(s["results"]["BFS, uniform"].solution.estimator - 0.0206905) < 1e-6,
+    ),
+    "experiment1_nonmatching": (300, lambda s: gain(s, "BFS, adaptive", "BFS, uniform") > 1.05),
+    "experiment2": (300, lambda s: gain(s, "BFS, adaptive", "BFS, uniform") > 1.05),
+    "experiment3": (1500, lambda s: gain(s, "Taylor–Hood, fitted", "Taylor–Hood, adaptive") > 1.3),
+    "lower_order": (1500, lambda s: certified(s, 0.1)),
+    "boundary_data": (1500, lambda s: abs(s["value"] - 0.1875) < 1e-9),
+    "mesh_file": (3000, lambda s: s["result"].solution.error_bound < 2e-2),
+    "material_data": (3000, lambda s: s["result"].solution.error_bound < 5e-2),
+    "curved_domain": (3000, lambda s: abs(s["centre"] + 0.1) < 1e-5),
+    "point_values": (1500, lambda s: s["worst"] < 1e-4),
+    "literature": (3000, lambda s: all(r.rate < -0.8 for r in s["results"].values())),
+    "cube": (1500, lambda s: certified(s, 0.7)),
+    "cube_singular": (1500, lambda s: s["results"]["adaptive"].rate < -0.3),
+    "rotation_control": (1000, lambda s: certified(s, 2)),
+    "pucci": (1000, lambda s: certified(s, 3)),
+    # Between the times to leave the inscribed and the circumscribed disk, for any control.
+    "exit_time": (
+        1000,
+        lambda s: 0.7**2 / 2.5 < s["result"].solution.evaluate([1, 0.7]) < 1.42**2 / 2.5,
+    ),
+    "monge_ampere": (1000, lambda s: certified(s, 0.05)),
+}
+
+
+@pytest.fixture
+def demo(folder, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.chdir(folder)
+        monkeypatch.syspath_prepend(DEMOS)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(DEMOS / f"{name}.py"))
+
+    def refuse(*_):
+        raise nondiv.OutputError("Rendering is slow, and has a test of its own.")
+
+    monkeypatch.setattr(nondiv.drawing.figures, "_rendered", refuse)
+    return run
+
+
+def test_every_demo_is_checked():
+    assert {path.stem for path in DEMOS.glob("*.py")} == {*CHECKS, "paper", "comparison"}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_demo(demo, name, capsys):
+    size, check = CHECKS[name]
+    assert check(demo(name, size))
+    assert bool(capsys.readouterr().out) == (COMM.rank == 0)
+
+
+@pytest.mark.serial
+def test_the_paper_script_draws_the_figures_in_the_docs(demo, folder):
+    runs = demo("paper", folder, 200)["runs"]
+    assert 1.7 < runs["experiment1"]["BFS, uniform"].solution.efficiency < 2
+    shown = {path.name for path in (ROOT / "docs/figures").glob("*.png")}
+    assert {path.name for path in folder.glob("*.png")} == shown - {"experiment2_surface.png"}

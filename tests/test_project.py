@@ -1,0 +1,116 @@
+"""Packaging, the layers, and the examples in the docs."""
+
+import ast
+import re
+import shlex
+import shutil
+import tomllib
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from support import FIRST_EXAMPLE_CENTRE, ROOT, python
+
+import nondiv
+from nondiv import cli
+
+pytestmark = pytest.mark.serial
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors version stack",
+    "parallel checks",
+    "memory",
+    "geometry algebra",
+    "data drawing",
+    "operators",
+    "cordes",
+    "equation",
+    "problem control",
+    "methods",
+    "estimate",
+    "solution marking bellman",
+    "solving",
+    "adapting",
+    "output gallery",
+    "cli",
+    "__init__ __main__",
+]
+
+
+def test_imports_point_down_the_layers():
+    height = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in (ROOT / "nondiv").rglob("*.py"):
+        own = path.relative_to(ROOT / "nondiv").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "nondiv":
+                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert target == own or height[target] < height[own], f"{path} imports {target}"
+
+
+def test_the_pins_satisfy_the_requirements():
+    lines = (ROOT / "constraints.txt").read_text().lower().splitlines()[1:]
+    pins = dict(line.split("==") for line in lines)
+    for text in PROJECT["dependencies"] + [text for extra in EXTRAS.values() for text in extra]:
+        assert pins[Requirement(text).name] in Requirement(text).specifier
+
+
+def test_the_conda_environment_agrees():
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    wanted = [*PROJECT["dependencies"], *EXTRAS["pyvista"], "python" + PROJECT["requires-python"]]
+    version = re.search(r"==(\d+\.\d+)", EXTRAS["fenicsx"][0])[1]
+    assert {*wanted, f"fenics-dolfinx={version}", "petsc=*=real_*"} <= set(listed)
+
+
+def test_the_dockerfile_agrees():
+    text = (ROOT / "docker/Dockerfile").read_text()
+    extras = re.search(r'-c /opt/nondiv/constraints.txt "/opt/nondiv\[(.*)\]"', text)[1].split(",")
+    assert "fenicsx" in extras and set(extras) <= EXTRAS.keys()
+    copied = {word for line in re.findall(r"^COPY (.*)", text, re.M) for word in line.split()[:-1]}
+    assert {"nondiv", PROJECT["readme"], *PROJECT["license-files"]} <= copied
+    assert all((ROOT / name).exists() for name in copied)
+    assert re.search(r"^FROM \S+:\d+\.\d+", text, re.M) and re.search(r"^USER nondiv", text, re.M)
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "message"),
+    [
+        ("import sys; sys.modules['dolfinx'] = None", "needs DOLFINx 0.11 with PETSc"),
+        ("import dolfinx; dolfinx.__version__ = '0.9.0'", "not 0.9.0"),
+        ("from petsc4py import PETSc; PETSc.ScalarType = complex", "not complex128"),
+    ],
+)
+def test_a_wrong_stack_says_how_to_get_the_right_one(sabotage, message):
+    last = python("-c", f"from mpi4py import MPI; {sabotage}; import nondiv").stderr.splitlines()[
+        -1
+    ]
+    assert last.startswith("ImportError") and message in last and "nondiv[fenicsx]" in last
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links_in_the_docs(page, folder, monkeypatch):
+    text = page.read_text()
+    for link in re.findall(r"\]\(([^):#]+)[^):]*\)", text):
+        assert (page.parent / link).exists(), link
+    shutil.copytree(ROOT / "demos", folder / "demos")
+    monkeypatch.chdir(folder)
+    space = {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(block, space)
+    for line in re.findall(
+        r"^(?:mpirun -n \d+ )?nondiv ([^#\n]*)",
+        "".join(re.findall(r"```sh\n(.*?)```", text, re.S)),
+        re.M,
+    ):
+        assert cli._parser().parse_args(cli._with_petsc_flags(shlex.split(line))).command
+    if page.name == "README.md":
+        assert space["result"].converged
+        assert space["result"].solution.evaluate([0, 0]) == pytest.approx(
+            FIRST_EXAMPLE_CENTRE, abs=1e-4
+        )
+
+
+def test_the_reference_names_everything_that_is_exported():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in nondiv.__all__ if not re.search(rf"`{name}\b", text)] == []
