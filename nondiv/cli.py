@@ -89,7 +89,7 @@ def _parser() -> _Parser:
         help=f"most unknowns (default: {MAX_DOFS} with --tol, else {_UNKNOWNS_WITHOUT_TOL})",
     )
     add("--marking", choices=MARKINGS, help="default: doerfler")
-    add("--theta", type=float, help="the marking's θ in (0, 1] (default: 0.5)")
+    add("--theta", type=float, help="the marking's θ in (0, 1] (default: 0.7; for maximum 0.5)")
     add = command.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="write the history, the solution and figures here")
     add("--resume", action="store_true", help="go on from the last finished mesh in DIR")

@@ -47,7 +47,7 @@ def test_inequalities(seed):
         if cordes.formulation == "ls":
             assert cordes.c_lambda * error <= eta
         else:
-            # The paper's reliability with μ = c_λ²/‖γ‖∞², whose weight is bounded by the larger one.
+            # The paper's reliability with μ = c_λ²/‖γ‖∞², with the larger of its two weights.
             weight = max(1, cordes.gamma_max**2 / (2 * cordes.c_lambda**2))
             assert cordes.c_lambda / math.sqrt(2) * error <= math.sqrt(weight) * eta
     for formulation in ("ls", "ns"):

@@ -5,6 +5,7 @@ nondiv's, and with the fastest direct solver that its library ships.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 EPSILON, GAMMA = 0.6, 0.4
@@ -25,8 +26,10 @@ def load(x: Any, y: Any, sign: Any, exp: Any) -> Any:
     return 2 * ddp * q + 2 * sign(x * y) * dp * dq + 2 * p * ddq
 
 
-def answer(residual_squared: float, rot_squared: float, value: float) -> dict[str, float]:
-    """The numbers by which two programs are checked to agree."""
+def answer(
+    residual_squared: float, rot_squared: float, value: Callable[[], float]
+) -> dict[str, Any]:
+    """The numbers by which two programs are checked to agree. `value` is taken off the clock."""
     R = GAMMA * math.sqrt(residual_squared)
     return {
         "estimator": math.sqrt(residual_squared + SIGMA_SQUARED * rot_squared),

@@ -22,7 +22,13 @@ def _solve(a: Any, L: Any, conditions: list[Any]) -> fem.Function:
     ).solve()
 
 
-def job(n: int, mixed: bool) -> dict[str, float]:
+def _probe(u: fem.Function) -> float:
+    square, point = u.function_space.mesh, np.array([[*peers.PROBE, 0.0]])
+    boxes = geometry.compute_collisions_points(geometry.bb_tree(square, 2), point)
+    return u.eval(point, geometry.compute_colliding_cells(square, boxes, point).array[:1])[0]
+
+
+def job(n: int, mixed: bool) -> dict[str, Any]:
     square = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [n, n])
     x, dx = ufl.SpatialCoordinate(square), ufl.dx(degree=4)
     s, f = ufl.sign(x[0] * x[1]), peers.load(x[0], x[1], ufl.sign, ufl.exp)
@@ -66,7 +72,4 @@ def job(n: int, mixed: bool) -> dict[str, float]:
         fem.assemble_scalar(fem.form(e**2 * ufl.dx(degree=6)))
         for e in (operator(w) - f, ufl.rot(w))
     ]
-    point = np.array([[*peers.PROBE, 0.0]])
-    boxes = geometry.compute_collisions_points(geometry.bb_tree(square, 2), point)
-    cell = geometry.compute_colliding_cells(square, boxes, point).array[:1]
-    return peers.answer(*squares, float(u.eval(point, cell)[0]))
+    return peers.answer(*squares, lambda: _probe(u))

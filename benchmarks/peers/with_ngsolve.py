@@ -1,5 +1,7 @@
 """NGSolve with its sparse Cholesky factorisation."""
 
+from typing import Any
+
 import ngsolve as ng
 from ngsolve.meshes import MakeStructured2DMesh
 
@@ -13,7 +15,7 @@ def _dx(degree: int) -> ng.comp.DifferentialSymbol:
     return ng.dx(intrules={ng.TRIG: rule})
 
 
-def job(n: int, mixed: bool) -> dict[str, float]:
+def job(n: int, mixed: bool) -> dict[str, Any]:
     ng.SetNumThreads(1)
     mesh = MakeStructured2DMesh(
         quads=False, nx=n, ny=n, flip_triangles=True, mapping=lambda x, y: (2 * x - 1, 2 * y - 1)
@@ -53,4 +55,4 @@ def job(n: int, mixed: bool) -> dict[str, float]:
     u = ng.GridFunction(V)
     u.vec.data = a.mat.Inverse(V.FreeDofs(), inverse="sparsecholesky") * F.vec
     squares = ng.CF(((operator(w) - f) ** 2, rot(w) ** 2)).Compile()
-    return peers.answer(*ng.Integrate(squares, mesh, order=6), u(mesh(*peers.PROBE)))
+    return peers.answer(*ng.Integrate(squares, mesh, order=6), lambda: u(mesh(*peers.PROBE)))

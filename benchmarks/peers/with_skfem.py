@@ -16,7 +16,7 @@ def _load(x: np.ndarray) -> np.ndarray:
     return peers.load(x[0], x[1], np.sign, np.exp)
 
 
-def job(n: int) -> dict[str, float]:
+def job(n: int) -> dict[str, Any]:
     lines = np.linspace(-1, 1, n + 1)
     basis = skfem.Basis(
         skfem.MeshQuad.init_tensor(lines, lines), skfem.ElementQuadBFS(), intorder=6
@@ -29,5 +29,5 @@ def job(n: int) -> dict[str, float]:
     ]
     u = skfem.solve(*skfem.condense(K, F, D=np.unique(np.concatenate(fixed))))
     square = skfem.Functional(lambda w: (_operator(w.u, w.x) - _load(w.x)) ** 2)
-    value = basis.probes(np.array(peers.PROBE)[:, None]) @ u
-    return peers.answer(square.assemble(basis, u=basis.interpolate(u)), 0.0, float(value[0]))
+    residual, point = square.assemble(basis, u=basis.interpolate(u)), np.array([peers.PROBE]).T
+    return peers.answer(residual, 0.0, lambda: (basis.probes(point) @ u)[0])

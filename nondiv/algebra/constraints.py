@@ -17,13 +17,18 @@ def distributed(
 ) -> PETSc.Mat:
     """The PETSc matrix of which this rank holds `rows`, with global column numbers."""
     rows.sort_indices()
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    sizes = ((rows.shape[0], None), (owned_columns, None))
-    if comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(
-            sizes, (*csr[:2], csr[2].copy()), (row_block, block), comm
-        )
-    return PETSc.Mat().createAIJ(sizes, bsize=(row_block, block), csr=csr, comm=comm)
+    start = offset(comm, owned_columns)
+    own = (rows.indices >= start) & (rows.indices < start + owned_columns)
+
+    def part(chosen: np.ndarray, shift: int) -> tuple[np.ndarray, ...]:
+        starts = np.concatenate([[0], np.cumsum(chosen)])[rows.indptr]
+        columns = rows.indices[chosen] - shift
+        return starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), rows.data[chosen]
+
+    # PETSc adopts arrays in its own layout, which is much faster than inserting rows.
+    arrays = part(own, start) if comm.size == 1 else (part(own, start), part(~own, 0))
+    sizes = (rows.shape[0], None), (owned_columns, None)
+    return PETSc.Mat().createAIJWithArrays(sizes, arrays, (row_block, block), comm)
 
 
 def blocked(rows: sparse.csr_array, width: int) -> sparse.csr_array:

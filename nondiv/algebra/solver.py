@@ -42,14 +42,15 @@ def _shape(equations: Equations) -> tuple[int, float]:
     topology = spaces[0].mesh.topology
     widths = [space.element.space_dimension for space in spaces]
     per_cell = sum(widths[i] * widths[j] for i, j in equations.matrix)
-    return topology.dim, 0.7 * per_cell * topology.index_map(topology.dim).size_global
+    unshared = 0.65 if topology.dim == 2 else 0.38
+    return topology.dim, unshared * per_cell * topology.index_map(topology.dim).size_global
 
 
 def bytes_needed(equations: Equations, direct: bool) -> float:
     """A rough figure for the peak memory of a solve, from fits to measured runs."""
     dim, entries = _shape(equations)
     size = max(equations.size, 2)
-    fill = 6 * size * math.log2(size) if dim == 2 else 9 * size ** (4 / 3)
+    fill = 6 * size * math.log2(size) if dim == 2 else 25 * size ** (4 / 3)
     return 30 * entries + 400 * size + direct * 8 * fill * (1 if equations.symmetric else 2)
 
 

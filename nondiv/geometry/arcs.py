@@ -69,7 +69,7 @@ def _end_angles(loop: np.ndarray, curved: np.ndarray, breaks: np.ndarray) -> np.
         third = np.where(edge + 2 > last, -1, np.where(edge - 1 < first, 2, 3 * side - 1))
         rays = loop[(edge[:, None] + [0, 1]) % count] - loop[(edge + third) % count, None]
         circle = np.abs(angle(rays[:, 0], rays[:, 1]))
-        start = np.maximum(first, np.minimum(edge + side - 2, last - 4))
+        start: np.ndarray = np.maximum(first, np.minimum(edge + side - 2, last - 4))
         tangents = conic_through(loop[(start[:, None] + np.arange(5)) % count])[0]
         tangent = tangents[edge, np.minimum(edge + side - start, 4)]
         conic = np.abs(angle(tangent * np.sign(np.sum(tangent * chords, 1))[:, None], chords))

@@ -1,6 +1,6 @@
 """Nodal spaces for w and u on simplices, with their boundary conditions."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import basix.ufl
@@ -22,9 +22,11 @@ from nondiv.geometry.nodes import (
 from nondiv.methods.pair import Lift, Pair, SmoothJet
 from nondiv.parallel import together
 
+_element = cache(basix.ufl.element)
+
 
 def lagrange(cells: Cells, degree: int) -> Any:
-    return basix.ufl.element("Lagrange", cells.type, degree)
+    return _element("Lagrange", cells.type, degree)
 
 
 class NodalSpaces:
