@@ -81,7 +81,7 @@ def cold() -> None:
 
 def defaults() -> None:
     for problem, inverse_tol in (("experiment2", 200), ("corners", 2000), ("fitted", 200)):
-        for recipe in ("2,0.5", "2,0.7", "3,0.5", "3,0.7", "4,0.7"):
+        for recipe in ("2,0.6", "3,0.3", "3,0.6", "3,0.8", "4,0.6"):
             measure(f"{problem}:{recipe}", inverse_tol)
 
 

@@ -75,13 +75,16 @@ class Loop:
             history.append(solution.level)
             log(self._comm, logging.INFO, f"Level {len(history) - 1}: {history[-1]}")
             on_level(solution, partition)
-            if self.tol is not None and solution.error_estimate <= self.tol:
+            met = self.tol is not None and solution.error_estimate <= self.tol
+            if met and found.too_wide is None:
                 return self._stop(solution, history, "tol")
             if solution.ndof >= self.max_dofs:
                 return self._stop(solution, history, "max_dofs")
             self._advise(history, found)
             started = time.perf_counter()
             marked = self._mark(partition, layout.collect(found.squares), history)
+            if found.too_wide is not None and (met or marked is None):
+                marked = layout.collect(found.too_wide) > 0
             if marked is None:
                 return self._stop(solution, history, "precision")
             partition = partition.refine(marked, layout.names())
@@ -103,7 +106,7 @@ class Loop:
         if self._advised or problem._level_sets or not problem.linear or problem.domain.dim == 3:
             return
         slope = rate(history)
-        if history[-1].ndof > 2000 and found.cut_share > 0.6 and slope and slope > -0.7:
+        if history[-1].ndof > 2000 and found.cut_share > 0.45 and slope and slope > -0.7:
             self._advised = True
             message = (
                 f"The rate is {slope:.2f}, held down by cells within which A jumps. Give its "

@@ -21,20 +21,23 @@ _DEFECT = 1e-3  # Of the residual, which the bound measures with the best contro
 _ROUNDING = 1e-11
 
 
-def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float]:
+def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float, float]:
     """Put the best controls for the current iterate into the forms.
 
-    Returns the defect, by which that changes the residual in L², and its tolerance.
+    Returns the defect, by which that changes the residual in L²; its tolerance; and a size
+    that rounding may explain.
     """
-    sums = np.zeros(3)
+    sums = np.zeros(4)
 
     def sample(block: Block) -> Sequence[Any]:
-        jet = level.pair.jet(block, level.coupled)
+        jet = level.pair.jet(block, full=True)
         choice, old = sampler(block, jet), level.forms.data(block)
         residual = choice.gamma * choice.terms.residual(jet)
         gain = level.equation._sign * (residual - old.residual(jet))
         size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
-        for i, density in enumerate((np.maximum(gain, 0), residual, size)):
+        h = np.abs(block.determinant) ** (1 / level.cells.dim)
+        digits = sum(map(abs, jet.w)) / h + (level.pair.w is None) * abs(jet.u) / h**2
+        for i, density in enumerate((np.maximum(gain, 0), residual, size, digits)):
             sums[i] += block.integrate(density**2).sum()
         if gain.min() >= 0:
             return level.entries(choice)
@@ -43,8 +46,8 @@ def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float]:
 
     with together(level.cells.comm):
         level.forms.set_data(sample)
-    defect, residual, size = np.sqrt(total(level.cells.comm, sums)).tolist()
-    return defect, _DEFECT * residual + _ROUNDING * size
+    defect, residual, size, digits = np.sqrt(total(level.cells.comm, sums)).tolist()
+    return defect, _DEFECT * residual + _ROUNDING * size, _ROUNDING * digits
 
 
 def iterate_policies(
@@ -57,9 +60,9 @@ def iterate_policies(
     while len(history) < MAX_ITERATIONS:
         before = [function.x.array.copy() for function in functions]
         level.solve(solver, accuracy)
-        defect, tolerance = _improve(level, sampler)
+        defect, tolerance, noise = _improve(level, sampler)
         history.append(defect)
-        if defect <= tolerance:
+        if defect <= tolerance + (len(history) > 3) * noise:
             return len(history)
         if len(history) > 2 and defect > 0.9 * min(history[1:-1], default=math.inf):
             # The scheme has no maximum principle, so full steps can cycle; shorter ones break that.

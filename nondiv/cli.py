@@ -19,7 +19,7 @@ from nondiv.adapting import MAX_DOFS, adapt
 from nondiv.equation import Equation
 from nondiv.errors import InputError, NondivError
 from nondiv.geometry.files import read_mesh
-from nondiv.output.records import RECORD, read_history
+from nondiv.output.records import RECORD, read_record
 from nondiv.output.running import MARKINGS, METHODS, run
 from nondiv.output.table import Table, echo
 from nondiv.solving import checked_method
@@ -89,7 +89,7 @@ def _parser() -> _Parser:
         help=f"most unknowns (default: {MAX_DOFS} with --tol, else {_UNKNOWNS_WITHOUT_TOL})",
     )
     add("--marking", choices=MARKINGS, help="default: doerfler")
-    add("--theta", type=float, help="the marking's θ in (0, 1] (default: 0.7; for maximum 0.5)")
+    add("--theta", type=float, help="the marking's θ in (0, 1] (default: 0.6; for maximum 0.5)")
     add = command.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="write the history, the solution and figures here")
     add("--resume", action="store_true", help="go on from the last finished mesh in DIR")
@@ -157,9 +157,14 @@ def _problem(arguments: argparse.Namespace) -> Equation:
     return problem
 
 
-def _chosen(kinds: Mapping[str, type], name: str | None, **settings: Any) -> Any:
-    """The method or marking that the flags ask for, or None if they say nothing of it."""
+def _chosen(
+    kinds: Mapping[str, type], stored: dict[str, Any], name: str | None, **settings: Any
+) -> Any:
+    """The method or marking that the flags and a `stored` run ask for; None if they are silent."""
     given = {flag: value for flag, value in settings.items() if value is not None}
+    if stored.get("name") in kinds and name in (None, stored["name"]):
+        given = stored | given
+        name = given.pop("name")
     if name is None and not given:
         return None
     name = name or next(iter(kinds))
@@ -174,19 +179,27 @@ def _run(arguments: argparse.Namespace) -> int:
     a = arguments
     if not a.out and (a.resume or a.overwrite):
         raise InputError("--resume and --overwrite go with --out DIR.")
-    method = _chosen(METHODS, a.method, degree=a.degree, formulation=a.formulation, lam=a.lam)
+    resumed = a.resume and Path(a.out, RECORD).exists()
+    record, history = read_record(Path(a.out)) if resumed else ({}, [])
+    method = _chosen(
+        METHODS,
+        record.get("method", {}),
+        a.method,
+        degree=a.degree,
+        formulation=a.formulation,
+        lam=a.lam,
+    )
     default_size = _UNKNOWNS_WITHOUT_TOL if a.tol is None else MAX_DOFS
     settings = {
         "tol": a.tol,
         "max_dofs": default_size if a.max_dofs is None else a.max_dofs,
-        "marking": _chosen(MARKINGS, a.marking, theta=a.theta),
+        "marking": _chosen(MARKINGS, record.get("marking", {}), a.marking, theta=a.theta),
         "petsc_options": {
             n: v or None for n, _, v in (option.partition("=") for option in a.petsc)
         },
     }
     problem = _problem(a)
-    resumed = a.resume and Path(a.out, RECORD).exists()
-    table = Table(len(read_history(a.out)) - 1 if resumed else 0)
+    table = Table(max(len(history) - 1, 0))
     echo(f"{a.problem}: {checked_method(problem, method)._cordes(problem)}")
     if a.out:
         files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}

@@ -178,7 +178,7 @@ class _Maximiser(_Enumerator):
     def __call__(self, block: Block, jet: Jet | None) -> Choice:
         if jet is None:
             return super().__call__(block, jet)
-        lower = ([0.0] * self._dim, 0.0) if jet.u is None else (jet.slope, jet.u)
+        lower = ([0.0] * self._dim, 0.0) if not self._problem._lower_order else (jet.slope, jet.u)
         given = dict(zip(self._problem._placeholders, (jet.Dw, *lower)))
         (terms,) = self._split(self._optimal(block, given))
         gamma = greatest = self.tally.gamma(terms, block)

@@ -1,5 +1,6 @@
 """The indicators, the estimator η, the error bound, and the errors if the solution is known."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from nondiv.geometry.integrate import Integrals
 from nondiv.methods.base import Discretisation
 from nondiv.methods.pair import Approximation, SmoothJet
 from nondiv.operators import Jet, flatten, squared_distance, stabilisation
-from nondiv.parallel import largest, total
+from nondiv.parallel import largest, log, total
 
 # Squared L² norms. The "certified" ones belong to the pair that meets the bound's hypotheses.
 _INTEGRALS = (
@@ -50,6 +51,7 @@ class Estimate:
         squares: η_T² on the owned cells.
         formula: The value of the bound's formula.
         caveat: Why that is only an estimate, if it is.
+        too_wide: If the caveat will go once certain cells at the boundary are smaller, those.
         cut_share: The part of η² in cells within which A jumps.
     """
 
@@ -60,6 +62,7 @@ class Estimate:
     errors: Errors | None
     cordes: Cordes
     cut_share: float
+    too_wide: np.ndarray | None
 
 
 class _Integrands:
@@ -110,17 +113,19 @@ class _Integrands:
         return list(squares.values()), watched
 
 
-def _caveat(level: Discretisation, result: Approximation, cordes: Cordes) -> str | None:
-    equation, cells = level.equation, level.cells
-    if equation._caveat:
-        return equation._caveat
-    if not cordes.holds:
-        return "the Cordes condition fails"
+def _too_wide(level: Discretisation, result: Approximation) -> np.ndarray | None:
+    """The cells of the lift that may reach a place where g is not smooth, if any rank has one."""
+    cells, wide = level.cells, np.zeros(level.cells.count, dtype=bool)
     if result.lift is not None:
         sizes = np.linalg.norm(np.ptp(cells.corners[result.lift.layer], axis=1), axis=1)
-        if 2 * largest(cells.comm, sizes) > equation._dirichlet.clearance:
-            return "g is not smooth within the cells at the boundary"
-    return None
+        wide[result.lift.layer] = 2 * sizes > level.equation._dirichlet.clearance
+    return wide if total(cells.comm, np.count_nonzero(wide)) else None
+
+
+def _rounding(level: Discretisation) -> float:
+    """An error in the Hessian that rounding may explain. Collective."""
+    size = largest(level.cells.comm, np.abs(level.pair.u.x.array))
+    return 1e-8 * size * level.equation.domain._diameter ** (level.cells.dim / 2 - 2)
 
 
 def estimate(level: Discretisation, result: Approximation, sampler: Sampler) -> Estimate:
@@ -132,7 +137,7 @@ def estimate(level: Discretisation, result: Approximation, sampler: Sampler) -> 
     integrals = Integrals(cells, integrands, len(_INTEGRALS), level.order, groups, fitted)
     local = dict(zip(_INTEGRALS, integrals.values))
     residual = local["certified_residual"]
-    residual += np.minimum(integrals.doubt, _ALLOWANCE * residual)
+    residual += np.minimum(integrals.doubt, _ALLOWANCE * residual) + integrals.unseen
     norm = dict(zip(_INTEGRALS, np.sqrt(total(cells.comm, integrals.values.sum(axis=1))).tolist()))
 
     cordes = level.method._cordes(equation, equation._judge(sampler.tally, equation.cordes))
@@ -146,5 +151,17 @@ def estimate(level: Discretisation, result: Approximation, sampler: Sampler) -> 
     if not math.isfinite(sums[0] + formula):
         raise NondivError("The residual overflows. Scale the data, or the domain, towards one.")
     errors = Errors(norm["hessian"], norm["gradient"], norm["value"]) if equation._exact else None
-    caveat, cut_share = _caveat(level, result, cordes), sums[1] / (sums[0] or 1.0)
-    return Estimate(squares, math.sqrt(sums[0]), formula, caveat, errors, cordes, cut_share)
+    caveat = equation._caveat or (None if cordes.holds else "the Cordes condition fails")
+    too_wide = None if caveat else _too_wide(level, result)
+    if too_wide is not None:
+        caveat = "g is not smooth within the cells at the boundary"
+    elif errors and not caveat and errors.hessian > 1.1 * formula + _rounding(level):
+        message = (
+            f"The error {errors.hessian:.3g} exceeds the bound {formula:.3g}. Check that exact has "
+            "a continuous gradient, and solves the equation with this f and g."
+        )
+        log(cells.comm, logging.WARNING, message)
+    cut_share = sums[1] / (sums[0] or 1.0)
+    return Estimate(
+        squares, math.sqrt(sums[0]), formula, caveat, errors, cordes, cut_share, too_wide
+    )

@@ -35,7 +35,7 @@ def _threshold(comm: Comm, keys: np.ndarray, weights: np.ndarray, target: float)
 class Doerfler(Marking):
     """A smallest set of cells whose η_T² add up to at least θη², for 0 < θ ≤ 1."""
 
-    theta: float = 0.7
+    theta: float = 0.6
 
     def __post_init__(self) -> None:
         checks.positive("θ (theta)", self.theta, 1.0)

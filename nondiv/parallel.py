@@ -13,7 +13,6 @@ from nondiv.errors import NondivError
 
 Comm = MPI.Intracomm
 logger = logging.getLogger("nondiv")
-logger.addHandler(logging.NullHandler())
 
 
 def log(comm: Comm, level: int, message: str) -> None:

@@ -137,3 +137,10 @@ def test_a_kill_during_compilation_does_not_block_the_next_run(folder):
     stop_when(lambda: any(folder.rglob("*.c")), words, signal.SIGKILL, env=env)
     assert len(list(folder.rglob("*.c"))) > len(list(folder.rglob("*.c.cached")))
     assert python("-m", "nondiv", *words, env=env).returncode == 0
+
+
+def test_flags_given_with_resume_change_only_themselves(nondiv_, folder):
+    words = ["run", "experiment1", "--out", folder, "--no-figures", "--max-dofs", 200]
+    nondiv_(*words, "--method", "mixed", "--marking", "maximum")
+    assert nondiv_(*words, "--resume", "--degree", 2, "--theta", 0.3)[0] == 0
+    assert record(folder)["marking"] == {"name": "maximum", "theta": 0.3}

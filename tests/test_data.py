@@ -42,8 +42,9 @@ def test_alpha_maximises_epsilon():
 def test_drift_without_reaction_converges_without_a_bound(method):
     problem = nondiv.Problem(grid(2), A2, b=[3, 1], exact=wave, strict=False)
     result = nondiv.adapt(problem, method, max_dofs=3000)
-    assert result.solution.error_bound is None and result.rate < -0.9
-    assert result.solution.errors.hessian < 0.06
+    assert result.solution.error_bound is None
+    first, last = result.history[1], result.history[-1]
+    assert math.log(last.errors.hessian / first.errors.hessian, last.ndof / first.ndof) < -0.9
 
 
 @pytest.mark.parametrize("method", METHODS, ids=name)

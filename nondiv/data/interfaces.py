@@ -12,9 +12,9 @@ from nondiv.geometry.domain import Domain
 from nondiv.geometry.levelsets import LevelSet
 
 
-def _values(fields: Fields, points: np.ndarray) -> np.ndarray:
+def _values(fields: Fields, points: np.ndarray, anywhere: bool = False) -> np.ndarray:
     values = np.broadcast_to(fields.at(np.moveaxis(points, -1, 0))[0], points.shape[:-1])
-    if not np.isfinite(values).all():
+    if not anywhere and not np.isfinite(values).all():
         raise not_finite(fields.names[0], points[~np.isfinite(values)][0])
     return values
 

@@ -13,11 +13,13 @@ from nondiv.geometry.cells import Cells
 from nondiv.geometry.domain import Domain
 from nondiv.geometry.nodes import boundary_layer
 from nondiv.geometry.quadrature import composite
-from nondiv.parallel import largest, together
+from nondiv.parallel import largest, together, total
 
 _ZOOMS = 12
 _SAMPLES = np.linspace(0.0, 1.0, 17)
+_OFF_CENTRE = np.array([0.0137, 0.0291, 0.0073])
 _CHUNK = 2000
+_BOUNDARY_PIECES = 4096
 
 
 def inward(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -26,6 +28,14 @@ def inward(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     length = np.linalg.norm(steps, axis=-1, keepdims=True)
     reach = 2e-15 * (length + np.abs(points).max(axis=-1, keepdims=True))
     return points + steps * reach / np.where(length > 0, length, 1.0)
+
+
+def _spread_over(facets: np.ndarray, cells: Cells) -> np.ndarray:
+    """Points (facets, points, d): a few on each, and many where facets are few. Collective."""
+    each = _BOUNDARY_PIECES / int(total(cells.comm, len(facets)))
+    shape = basix.CellType.interval if cells.dim == 2 else basix.CellType.triangle
+    along = composite(shape, 4, 2 ** int(np.log2(max(each, 1)) / (cells.dim - 1))).points
+    return facets[:, :1] + along @ (facets[:, 1:] - facets[:, :1])
 
 
 class Smooth:
@@ -76,9 +86,7 @@ class Dirichlet(Smooth):
         if self._first.program.constants[0] is not None:
             return bool(self._first.program.constants[0] == 0)
         owners, sides = cells.outer_facets
-        shape = basix.CellType.interval if cells.dim == 2 else basix.CellType.triangle
-        along = composite(shape, 4, 16 if cells.global_count < 1000 else 1).points
-        points = sides[:, :1] + along @ (sides[:, 1:] - sides[:, :1])
+        points = _spread_over(sides, cells)
         values = np.abs(np.nan_to_num(self.at(points), nan=np.inf, posinf=np.inf))
         reach = self._domain._diameter + np.abs(self._domain._boundary.facets).max()
         slope = largest(cells.comm, values[1:][np.isfinite(values[1:])])
@@ -89,9 +97,21 @@ class Dirichlet(Smooth):
     def _clearance(self, cells: Cells) -> float:
         """Search the cells at the boundary for jumps of g and ∇g; refuse one on the boundary."""
         owners, sides = cells.outer_facets
-        corners = cells.corners[boundary_layer(cells)]
-        corners = inward(corners, corners.mean(axis=1, keepdims=True))
-        edges = corners[:, basix.topology(cells.type)[1]].reshape(-1, 2, cells.dim)
+        boundary = self._domain._boundary
+        vertices = cells.corners[boundary_layer(cells)]
+        centres = np.broadcast_to(vertices.mean(axis=1, keepdims=True), vertices.shape)
+        edges = inward(vertices, centres)[:, basix.topology(cells.type)[1]]
+        # From one point at each vertex into all its cells, to catch jumps along mesh lines.
+        hub = (
+            boundary.facets.mean(axis=(0, 1))
+            + np.ptp(boundary.facets, axis=(0, 1)) * _OFF_CENTRE[: cells.dim]
+        )
+        fans = np.stack([inward(vertices, hub), centres], axis=2)
+        # Short steps along the boundary, to catch narrow features.
+        walk = inward(_spread_over(sides, cells), hub)
+        walk = walk[:, np.argsort(np.linalg.norm(walk[:1] - sides[:1, :1], axis=2).sum(axis=0))]
+        steps = np.stack([walk[:, :-1], walk[:, 1:]], axis=2)
+        edges = np.vstack([part.reshape(-1, 2, cells.dim) for part in (edges, fans, steps)])
         # These start on the boundary itself, to catch data that are non-zero only there.
         spokes = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
         with together(cells.comm):
@@ -105,9 +125,11 @@ class Dirichlet(Smooth):
             for start in range(0, len(segments), _CHUNK)
         ]
         points = np.concatenate([np.empty((0, cells.dim)), *jumps])
-        boundary = self._domain._boundary
         levels = np.sum(boundary.facets[:, 0] * boundary.normals, axis=1)
-        depths = (levels - points @ boundary.normals.T).min(axis=1).tolist()
+        parts = np.array_split(points, 1 + len(points) * len(levels) // 10**7)
+        depths = np.concatenate(
+            [(levels - p @ boundary.normals.T).min(axis=1) for p in parts]
+        ).tolist()
         depth, point = cells.comm.allreduce(
             min(zip(depths, points.tolist()), default=(np.inf, [])), min
         )

@@ -62,18 +62,18 @@ def _end_angles(loop: np.ndarray, curved: np.ndarray, breaks: np.ndarray) -> np.
     marks = np.flatnonzero(breaks) if breaks.any() else np.array([-3 * count, 3 * count])
     marks = np.sort(np.concatenate([marks - count, marks, marks + count]))
     after = np.searchsorted(marks, edge, side="right")
-    first, last = np.take(marks, after - 1), np.take(marks, after)
+    first, last = marks[after - 1], marks[after]
     result = np.zeros((count, 2))
     for side in (0, 1):
         # A circle through the nearest three points of the arc: the inscribed angle.
         third = np.where(edge + 2 > last, -1, np.where(edge - 1 < first, 2, 3 * side - 1))
-        rays = loop[(edge[:, None] + [0, 1]) % count] - loop[(edge + third) % count, None]
+        rays = np.stack([loop, loop + chords], axis=1) - loop[(edge + third) % count, None]
         circle = np.abs(angle(rays[:, 0], rays[:, 1]))
-        start: np.ndarray = np.maximum(first, np.minimum(edge + side - 2, last - 4))
+        start = np.maximum(first, np.minimum(edge + side - 2, last - 4))
         tangents = conic_through(loop[(start[:, None] + np.arange(5)) % count])[0]
         tangent = tangents[edge, np.minimum(edge + side - start, 4)]
         conic = np.abs(angle(tangent * np.sign(np.sum(tangent * chords, 1))[:, None], chords))
-        trusted = (last - first >= 4) & (conic < 2 * circle) & (circle < 2 * conic)
+        trusted = (last - first >= 4) & (conic < 8 * circle) & (circle < 8 * conic)
         result[:, side] = np.where(trusted, conic, circle) * (last - first >= 2)
     return result * curved[:, None]
 
@@ -115,5 +115,5 @@ def fit_arcs(
     with np.errstate(all="ignore"):
         weight = np.abs(areas[:, 1]) / (2 * np.sqrt(areas[:, 0] * areas[:, 2]))
     circle = np.cos((leave + arrive) / 2)
-    plausible = np.abs(weight - circle) < 2 * (1 - circle)
+    plausible = np.abs(weight - circle) < 0.3 + 2 * (1 - circle)
     return Arcs(curved, control, np.where(plausible, weight, circle))

@@ -6,7 +6,11 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
+from nondiv.errors import DomainError, place
 from nondiv.geometry.arcs import Arcs
+
+# Short coordinates may be exact, not rounded; so a larger angle is never put down to rounding.
+ROUNDING_ANGLE = 2e-3
 
 
 def boundary_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -36,6 +40,21 @@ def area_normals(facets: np.ndarray) -> np.ndarray:
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def face_normals(facets: np.ndarray, face: np.ndarray, noise: float) -> np.ndarray:
+    """For each facet, the normal of the numbered flat face that it belongs to."""
+    sums = np.zeros((face.max() + 1, facets.shape[2]))
+    np.add.at(sums, face, area_normals(facets))
+    normals = unit(sums)[face]
+    anchors = facets[np.unique(face, return_index=True)[1], :1][face]
+    bent = np.abs(np.sum((facets - anchors) * normals[:, None], axis=2)).max(axis=1) > 8 * noise
+    if bent.any():
+        raise DomainError(
+            f"Near {place(facets[bent][0, 0])} the coordinates have too few digits to tell whether "
+            "the boundary is straight. Save the mesh in double precision."
+        )
+    return normals
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 
 from nondiv.geometry.cells import Block, Cells
-from nondiv.geometry.quadrature import Rule, composite, graded, plain, probed
+from nondiv.geometry.quadrature import PROBE_INSET, Rule, composite, graded, plain, probed
 from nondiv.parallel import together, total
 
 Integrands = Callable[[Block], tuple[Sequence[Any], np.ndarray]]
@@ -17,6 +17,8 @@ Integrands = Callable[[Block], tuple[Sequence[Any], np.ndarray]]
 _FEW_CELLS = 200  # On so coarse a mesh data can hide between the points of a plain rule.
 _ROUGH = 1e-3
 _HIDDEN = 50.0
+# ∫₀ᵗ s⁻ᵖ ds is t¹⁻ᵖ/(1 − p): so this many times a probe's share covers powers p up to 0.98.
+_TAIL = 100.0
 _RIM = 0.05  # The part of a cell that lies outside the points of the composite rule.
 
 
@@ -39,6 +41,7 @@ class Integrals:
     Attributes:
         values: (integrands, cells).
         doubt: The squared misfit of the polynomial in each cell.
+        unseen: An allowance for a singularity of the first integrand on the cell's boundary.
     """
 
     def __init__(
@@ -53,6 +56,11 @@ class Integrals:
         self._cells, self._integrands, self._order, self._groups = cells, integrands, order, groups
         self.values = np.zeros((count, cells.count))
         self.doubt, self._at_probes = np.zeros(cells.count), np.zeros(cells.count)
+        self.unseen = np.zeros(cells.count)
+        entities = enumerate(basix.topology(cells.type)[:-1])
+        self._reach = np.concatenate(
+            [len(e) * [PROBE_INSET ** (cells.dim - d)] for d, e in entities]
+        )
         rough = np.ones(cells.count, dtype=bool)
         tensor = cells.type == basix.CellType.quadrilateral
         if cells.global_count > _FEW_CELLS:
@@ -86,6 +94,7 @@ class Integrals:
                     self.values[:, block.index] = [block.integrate(f) for f in integrands]
                     misfit = (watched - basis @ (basis.T @ watched)) ** 2
                     volume = block.integrate(1.0)
+                    self.unseen[block.index] = _TAIL * volume * (self._reach @ misfit[inner:])
                     self._at_probes[block.index] = volume * misfit[inner:].max(axis=0)
                     # Few points leave the fit little freedom, so then the probes count too.
                     counted = inner if inner > 3 * basis.shape[1] else len(misfit)

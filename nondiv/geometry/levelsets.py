@@ -5,12 +5,14 @@ from collections.abc import Callable
 import basix
 import numpy as np
 
-LevelSet = Callable[[np.ndarray], np.ndarray]
-"""Points (..., 2) to values (...)."""
+LevelSet = Callable[..., np.ndarray]
+"""Points (..., 2) to values (...). With `anywhere=True` they may lie outside the domain, and give
+NaN."""
 
 _LATTICE = basix.create_lattice(basix.CellType.triangle, 6, basix.LatticeType.equispaced, True)
 _WEIGHTS = np.column_stack([1 - _LATTICE.sum(axis=1), _LATTICE])
-_ZOOMS = 12
+_RIM = np.flatnonzero(_WEIGHTS.min(axis=1) < 1e-9)
+_ZOOMS = 48
 _CHUNK = 4000
 
 
@@ -29,35 +31,48 @@ def _changes_sign(level_set: LevelSet, corners: np.ndarray) -> np.ndarray:
     """Whether both signs occur in a cell. Zooms in on the extremes, to find tiny inclusions."""
     extremes = []
     for direction in (1.0, -1.0):
-        window = corners
-        for _ in range(_ZOOMS):
-            points = _WEIGHTS @ window
-            values = direction * level_set(points)
-            best = points[np.arange(len(points)), values.argmax(axis=1)][:, None]
-            window = best + 0.5 * (window - best)
+        best = np.full((len(corners), 1, 3), 1 / 3)
+        for zoom in range(_ZOOMS):
+            # Just inside, since an interface along an edge is no change.
+            weights = np.maximum(best + 0.62**zoom * (_WEIGHTS - 1 / 3), 1e-6)
+            weights /= weights.sum(axis=2, keepdims=True)
+            values = direction * level_set(weights @ corners)
+            best = weights[np.arange(len(corners)), values.argmax(axis=1)][:, None]
         extremes.append(values.max(axis=1))
-    return np.minimum(*extremes) > 1e-13 * np.maximum(*extremes)
+    return np.minimum(*extremes) > 0
+
+
+def _enlarged(corners: np.ndarray, factor: float) -> np.ndarray:
+    centres = corners.mean(axis=1, keepdims=True)
+    return centres + factor * (_WEIGHTS @ corners - centres)
 
 
 def _turns(level_set: LevelSet, corners: np.ndarray) -> np.ndarray:
-    """Whether the direction of steepest ascent varies much within a cell."""
-    centres = corners.mean(axis=1, keepdims=True)
-    points = centres + 0.98 * (_WEIGHTS @ corners - centres)
-    step = 1e-3 * np.abs(corners - centres).max(axis=(1, 2))[:, None, None]
-    slopes = np.stack(
-        [level_set(points + step * axis) - level_set(points - step * axis) for axis in np.eye(2)],
-        -1,
+    """Whether the direction of steepest ascent varies much in and around a cell."""
+    points = _enlarged(corners, 2.2)
+    steps = 1e-3 * np.ptp(corners, axis=1).max(axis=1)[:, None, None] * np.eye(2)[:, None, None]
+    slopes = np.nan_to_num(
+        level_set(points + steps, anywhere=True) - level_set(points - steps, anywhere=True),
+        posinf=0,
+        neginf=0,
     )
-    lengths = np.linalg.norm(slopes, axis=2, keepdims=True)
-    directions = slopes / np.where(lengths > 0, lengths, 1.0)
-    spread = np.linalg.norm(directions.sum(axis=1), axis=1)
-    return spread < 0.9 * np.count_nonzero(lengths, axis=(1, 2))
+    lengths = np.hypot(*slopes)
+    spread = np.hypot(*(slopes / np.where(lengths > 0, lengths, 1.0)).sum(axis=2))
+    return spread < 0.8 * np.count_nonzero(lengths, axis=1)
 
 
-def too_coarse(level_set: LevelSet, corners: np.ndarray) -> np.ndarray:
-    """Cells in which the interface is far from straight, or encloses a region."""
+def too_coarse(level_set: LevelSet, corners: np.ndarray, only_inclusions: bool) -> np.ndarray:
+    """Cells in which the interface is far from straight.
+
+    Kinks and crossings never straighten. With `only_inclusions`, a cell counts only if its
+    vertices miss the interface, or if that closes nearby.
+    """
     result = np.zeros(len(corners), dtype=bool)
     for start in range(0, len(corners), _CHUNK):
         suspects = start + np.flatnonzero(_turns(level_set, corners[start : start + _CHUNK]))
+        if only_inclusions:
+            around = level_set(_enlarged(corners[suspects], 30.0)[:, _RIM], anywhere=True)
+            signs = np.sign(level_set(corners[suspects])), np.sign(around)
+            suspects = suspects[np.any([np.ptp(sign, axis=1) == 0 for sign in signs], axis=0)]
         result[suspects] = _changes_sign(level_set, corners[suspects])
     return result

@@ -9,10 +9,9 @@ from scipy.spatial import KDTree
 from nondiv import checks
 from nondiv.errors import DomainError, place
 from nondiv.geometry.arcs import angle, conic_through, cross, fit_arcs
-from nondiv.geometry.boundary import Boundary, area_normals, unit
+from nondiv.geometry.boundary import ROUNDING_ANGLE, Boundary, face_normals, unit
 
 _SMOOTH_TURN = np.radians(35.0)  # A sharper vertex is smooth only on an exact conic.
-_CONIC_TURN = np.radians(75.0)
 _CURVATURE_JUMP = 1.6
 
 
@@ -56,9 +55,11 @@ def _looks_smooth(loop: np.ndarray, turn: np.ndarray, length: np.ndarray, noise:
         # The tip of a coarsely meshed ellipse turns sharply. So does a regular polygon, but
         # that has no gentle vertex.
         turns = _neighbours(turn, 3)
-        exact = conic_through(_neighbours(loop, 3))[1] < 1e-6 + 100 * noise / length
+        exact = conic_through(_neighbours(loop, 3))[1] < np.minimum(
+            1e-6 + 100 * noise / length, 1e-4
+        )
         exact &= (turns[:, 1:-1].min(axis=1) > 0) & (turns.min(axis=1) <= _SMOOTH_TURN)
-        smooth |= _neighbours(exact, 2).any(axis=1) & (turn <= _CONIC_TURN)
+        smooth |= _neighbours(exact, 2).any(axis=1)
     in_run = _neighbours(smooth & (turn > 0), 1).all(axis=1)
     return _neighbours(in_run, 1).any(axis=1)
 
@@ -82,11 +83,16 @@ def _middles(edges: np.ndarray, edge_nodes: np.ndarray, noise: float) -> np.ndar
     """The mid-edge nodes of second-order cells, unless they all lie on their chords."""
     nearest = KDTree(edge_nodes[:, :2].mean(axis=1)).query(edges.mean(axis=1))[1]
     middles = edge_nodes[nearest, 2]
-    return middles if (np.abs(_bulge(edges, middles)) > noise).any() else None
+    return middles if _bulge(edges, middles, noise).any() else None
 
 
-def _bulge(edges: np.ndarray, middles: np.ndarray) -> np.ndarray:
-    return cross(middles - edges[:, 0], unit(edges[:, 1] - edges[:, 0]))
+def _bulge(edges: np.ndarray, middles: np.ndarray, noise: float) -> np.ndarray:
+    """How far the middles lie outside the chords; zero if rounding explains it."""
+    chords = edges[:, 1] - edges[:, 0]
+    bulge = cross(middles - edges[:, 0], unit(chords))
+    return bulge * (
+        np.abs(bulge) > np.minimum(noise, ROUNDING_ANGLE * np.linalg.norm(chords, axis=1))
+    )
 
 
 def outline(
@@ -104,8 +110,9 @@ def outline(
     length = np.linalg.norm(chords, axis=1)
     turn = angle(np.roll(chords, 1, axis=0), chords)
     flat = np.abs(turn) * np.minimum(length, np.roll(length, 1)) <= noise
+    flat &= np.abs(turn) < ROUNDING_ANGLE
     if flat.sum() > len(loop) - 3:
-        raise DomainError("The domain is flat to rounding: it has no area.")
+        raise DomainError("The boundary turns too little for the digits of its coordinates.")
     turn[flat] = 0.0
     mode = corners if isinstance(corners, str) else "named"
     if mode not in ("auto", "all", "named"):
@@ -114,9 +121,9 @@ def outline(
 
     reentrant = loop[turn < 0]
     if middles is not None:
-        bulge = _bulge(edges, middles)
-        reentrant = np.vstack([reentrant, middles[bulge < -noise]])
-        half_turn = angle(middles - loop, edges[:, 1] - middles) * (bulge > noise)
+        bulge = _bulge(edges, middles, noise)
+        reentrant = np.vstack([reentrant, middles[bulge < 0]])
+        half_turn = angle(middles - loop, edges[:, 1] - middles) * (bulge > 0)
         expected = half_turn + np.roll(half_turn, 1)
         smooth = np.abs(turn - expected) < 0.3 * expected
     else:
@@ -126,15 +133,13 @@ def outline(
     smooth &= turn > 0
     corner = ~flat & ~smooth
     if middles is not None:
-        curved = bulge > noise
+        curved = bulge > 0
     else:
         curved = (smooth | np.roll(smooth, -1)) & ~flat & ~np.roll(flat, -1)
     corner |= smooth & ~curved & ~np.roll(curved, 1)
 
     side = np.cumsum(~flat) % np.count_nonzero(~flat)
-    sums = np.zeros((side.max() + 1, 2))
-    np.add.at(sums, side, area_normals(edges))
     by_origin = np.argsort(origin)
     arcs = fit_arcs(loop, corner, curved, middles).take(by_origin) if curved.any() else None
-    normals = unit(sums)[side[by_origin]]
+    normals = face_normals(edges, side, noise)[by_origin]
     return Boundary(origin[by_origin], edges[by_origin], normals, reentrant, loop[corner], arcs)

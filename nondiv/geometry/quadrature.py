@@ -13,7 +13,7 @@ import basix
 import numpy as np
 from basix import CellType
 
-_PROBE_INSET = 1e-6
+PROBE_INSET = 1e-6
 _LAYERS = np.array([1.0, 0.55, 0.25, 0.1, 0.04, 0.014, 0.004, 1e-3, 2e-4, 2e-5, 0.0])
 
 
@@ -45,10 +45,10 @@ def plain(cell: CellType, degree: int) -> Rule:
 
 @cache
 def probed(cell: CellType, rule: Rule) -> Rule:
-    """`rule` with probes just inside each vertex and each edge's midpoint."""
+    """`rule` with probes just inside each vertex, and the middle of each edge and face."""
     vertices = basix.geometry(cell)
-    outline = np.vstack([vertices, vertices[basix.topology(cell)[1]].mean(axis=1)])
-    probes = outline + _PROBE_INSET * (vertices.mean(axis=0) - outline)
+    outline = np.vstack([vertices[entities].mean(axis=1) for entities in basix.topology(cell)[:-1]])
+    probes = outline + PROBE_INSET * (vertices.mean(axis=0) - outline)
     return Rule(np.vstack([rule.points, probes]), rule.weights)
 
 

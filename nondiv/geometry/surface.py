@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from nondiv.errors import DomainError, place
-from nondiv.geometry.boundary import Boundary, area_normals, unit
+from nondiv.geometry.boundary import ROUNDING_ANGLE, Boundary, area_normals, face_normals, unit
 
 
 def _components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
@@ -42,9 +42,8 @@ def surface(origin: np.ndarray, keys: np.ndarray, facets: np.ndarray, noise: flo
     # How far each triangle's free vertex rises above the other's plane.
     rise = np.sum((tips[:, ::-1] - tips) * unit(normals)[pairs], axis=2)
     rise = rise[np.arange(len(rise)), np.argmin(np.abs(rise), axis=1)]
-    flat = (np.abs(rise) <= noise) & (np.sum(normals[pairs[:, 0]] * normals[pairs[:, 1]], 1) > 0)
-    faces, face = _components(count, pairs[flat])
-    sums = np.zeros((faces, 3))
-    np.add.at(sums, face, normals)
-    reentrant = middles[twins[rise > noise, 0]]
-    return Boundary(origin, facets, unit(sums)[face], reentrant, np.empty((0, 3)))
+    bend = np.linalg.norm(np.diff(unit(normals)[pairs], axis=1)[:, 0], axis=1)
+    flat = (np.abs(rise) <= noise) & (bend < ROUNDING_ANGLE)
+    face = _components(count, pairs[flat])[1]
+    reentrant = middles[twins[~flat & (rise > 0), 0]]
+    return Boundary(origin, facets, face_normals(facets, face, noise), reentrant, np.empty((0, 3)))

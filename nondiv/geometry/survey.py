@@ -39,7 +39,7 @@ def _rounding(points: np.ndarray) -> float:
     values = np.abs(points[points != 0])
     decade = 10.0 ** np.floor(np.log10(values))
     for digits in range(6, 13):
-        if digits == 7 and (values == values.astype(np.float32)).all():
+        if digits == 7 and (np.abs(values.astype(np.float32) / values - 1) < 1e-15).all():
             return 1.2e-7
         scaled = values / decade * 10.0 ** (digits - 1)
         if (np.abs(scaled - np.round(scaled)) < 1e-15 * 10.0**digits).all():
@@ -81,6 +81,12 @@ def survey(
             raise DomainError("corners applies in 2D; a 3D mesh is always taken as a polyhedron.")
         boundary = surface(origin, keys, facets, noise)
         faces = len(np.unique(boundary.normals, axis=0))
+        if faces > _MANY_FACES and len(boundary.reentrant):
+            raise DomainError(
+                f"The mesh has {faces} flat faces, and is not convex at "
+                f"{place(min(boundary.reentrant.tolist()))}. If it stands for a curved body: in 3D "
+                "only polyhedra are supported."
+            )
         if faces > _MANY_FACES:
             message = (
                 f"The mesh is taken as the polyhedron with its {faces} flat faces. If it stands "
@@ -91,10 +97,10 @@ def survey(
     boundary = outline(origin, keys, facets, noise, corners, edge_nodes)
     if isinstance(corners, str) and corners == "auto":
         arcs = 0 if boundary.arcs is None else int(boundary.arcs.curved.sum())
-        listed = " ".join(place(corner) for corner in boundary.corners[:12])
+        listed = "".join(f" {place(corner)}" for corner in boundary.corners[:12])
         message = (
             f"Boundary: {arcs} of {len(keys)} edges lie on smooth arcs; {len(boundary.corners)} "
-            f'corners {listed}. To overrule this, give corners="all" or a list of corners.'
+            f'corners{listed}. To overrule this, give corners="all" or a list of corners.'
         )
         log(comm, logging.WARNING if arcs else logging.INFO, message)
     return boundary

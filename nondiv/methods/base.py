@@ -1,6 +1,5 @@
 """What the loops know of a method."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -11,19 +10,19 @@ from nondiv import checks
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.cordes import Cordes
 from nondiv.equation import Choice, Equation, Sampler
-from nondiv.errors import InputError
+from nondiv.errors import InputError, place
 from nondiv.geometry.cells import Block, Cells
 from nondiv.geometry.levelsets import too_coarse
-from nondiv.geometry.partition import Layout, Partition
+from nondiv.geometry.partition import Layout, Partition, splittable
 from nondiv.geometry.quadrature import plain
 from nondiv.geometry.triangulation import Triangulation
 from nondiv.methods.forms import Forms
 from nondiv.methods.pair import Approximation, Pair
-from nondiv.parallel import log, together, total
+from nondiv.parallel import replicate, together, total
 
 MAX_DEGREE = 6
-_RESOLVING_STEPS = 24
-_RESOLVING_CELLS = 50_000
+_RESOLVING_STEPS = 32
+_RESOLVING_CELLS = 20_000
 
 
 class Method(ABC):
@@ -75,16 +74,21 @@ class SimplexMethod(Method):
     def _start(self, equation: Equation) -> Partition:
         """The domain's mesh, refined until each interface is nearly straight in each cell."""
         mesh = equation.domain._start
-        limit = _RESOLVING_CELLS + total(mesh.comm, mesh.count)
-        for _ in range(_RESOLVING_STEPS if equation._level_sets else 0):
-            with together(mesh.comm):
-                coarse = np.any([too_coarse(f, mesh.corners) for f in equation._level_sets], axis=0)
-            if not total(mesh.comm, np.count_nonzero(coarse)):
+        comm, limit = mesh.comm, _RESOLVING_CELLS + 2 * total(mesh.comm, mesh.count)
+        for step in range(_RESOLVING_STEPS if equation._level_sets else 0):
+            with together(comm):
+                coarse = np.any(
+                    [too_coarse(f, mesh.corners, step > 4) for f in equation._level_sets], axis=0
+                )
+            coarse &= splittable(mesh.corners, equation.domain._diameter)
+            if not total(comm, np.count_nonzero(coarse)):
                 break
-            if total(mesh.comm, mesh.count) > limit:
-                message = "The interfaces are too intricate for the first mesh to follow them all."
-                log(mesh.comm, logging.WARNING, message)
-                break
+            if total(comm, mesh.count + 4 * np.count_nonzero(coarse)) > limit:
+                where = place(min(replicate(comm, mesh.corners[coarse][:1, 0]).tolist()))
+                raise InputError(
+                    f"{limit} cells do not resolve the interfaces near {where}. Give each curve, "
+                    "and each side of a thin strip, its own smooth level set; or refine the mesh."
+                )
             mesh = mesh.refine(coarse)
         return mesh
 
