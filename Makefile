@@ -15,7 +15,7 @@ demo: .venv/ready-pyvista
 	$(BIN)/nondiv run experiment2 --tol 1e-2
 
 test: .venv/ready-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 	MPIEXEC_TIMEOUT=900 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
 lint: .venv/ready-test

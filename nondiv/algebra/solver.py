@@ -15,7 +15,7 @@ from nondiv.algebra.system import Equations, System
 from nondiv.errors import InputError, MemoryLimitError, SolverError
 from nondiv.parallel import log
 
-_DIRECT_UP_TO = {2: 30_000, 3: 6_000}  # Unknowns; the measured break-even points.
+_DIRECT_UP_TO = {2: 20_000, 3: 4_000}  # Unknowns. Multigrid starts to win a little below these.
 _STALLED = 250
 _WORKSPACE_ERRORS = (-8, -9, -17, -20)  # MUMPS asks for a larger ICNTL(14).
 _prefixes = itertools.count()
@@ -93,7 +93,7 @@ class LinearSolver:
                 remedy = (
                     "Check petsc_options, or leave them out."
                     if self._options
-                    else ("The matrix is singular to rounding: check the data and the mesh.")
+                    else "The matrix is singular to rounding: check the data and the mesh."
                 )
                 raise SolverError(
                     f"The linear solve with {equations.size} unknowns failed ({fault}). {remedy}"
