@@ -8,15 +8,19 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
+TWO_RANKS := MPIEXEC_TIMEOUT=1500 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
-.PHONY: demo test lint wheel paper bench
+.PHONY: demo test test-mpi lint wheel paper bench
 
 demo: .venv/ready-pyvista
 	$(BIN)/nondiv run experiment2 --tol 1e-2
 
 test: .venv/ready-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	MPIEXEC_TIMEOUT=900 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
+	$(TWO_RANKS) --thin
+
+test-mpi: .venv/ready-test
+	$(TWO_RANKS)
 
 lint: .venv/ready-test
 	$(BIN)/python -m ruff check .

@@ -1,6 +1,8 @@
 import gc
+import itertools
 import shutil
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,7 +21,15 @@ def pytest_configure(config):
         reporter._tw._file = open("/dev/null", "w")  # noqa: SIM115
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--thin", action="store_true", help="run every fourth case of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("thin"):
+        cases = defaultdict(itertools.count)
+        # Each bad input takes its own path to an error on all ranks, and is cheap.
+        items[:] = [i for i in items if next(cases[i.function]) % 4 == 0 or "bad_input" in i.nodeid]
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
         for item in items:  # A signal cannot end a rank that waits inside MPI.

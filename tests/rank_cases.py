@@ -12,14 +12,14 @@ angles = np.arange(6) * np.pi / 3  # Equilateral triangles: every longest edge i
 hexagon = nondiv.Polygon(np.column_stack([np.cos(angles), np.sin(angles)]))
 triangle = triangles([(0.0, 0), (1, 0.2), (0.3, 1)], [(0, 1, 2)])
 CASES = {
-    "mixed": (gallery.experiment2(), nondiv.Mixed(), 1500),
+    "mixed": (gallery.experiment2(), nondiv.Mixed(), 800),
     "ties": (nondiv.Problem(hexagon, np.eye(2), 1.0), nondiv.Gradient(2), 1000),
     "one cell": (nondiv.Problem(triangle, A2, exact=wave), nondiv.Mixed(2, "ns"), 500),
     "two cells": (nondiv.Problem(grid(1), A2, exact=wave), nondiv.InteriorPenalty(3), 500),
-    "one rectangle": (gallery.radial(grid(1, low=0)), nondiv.BFS(), 300),
-    "bfs": (gallery.experiment2(), nondiv.BFS("ns"), 700),
-    "fitted": (gallery.inclusion(), nondiv.InteriorPenalty(3), 900),
-    "curved": (gallery.disk(), nondiv.Gradient(2), 800),
+    "one rectangle": (gallery.radial(grid(1, low=0)), nondiv.BFS(), 120),
+    "bfs": (gallery.experiment2(), nondiv.BFS("ns"), 300),
+    "fitted": (gallery.inclusion(), nondiv.InteriorPenalty(2), 700),
+    "curved": (gallery.disk(), nondiv.Gradient(2), 600),
     "bellman": (gallery.exit_time(), nondiv.Gradient(2), 500),
     "3d": (gallery.cube_singular(), nondiv.Gradient(2), 3000),
     "3d mixed": (gallery.cube(grid(1, 3, low=0)), nondiv.Mixed(1), 1000),

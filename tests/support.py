@@ -22,6 +22,8 @@ COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 # scikit-fem's BFS on 32² and 48² squares gives −0.167484 and −0.168118, with first-order error.
 FIRST_EXAMPLE_CENTRE = -0.16939
+# With more ranks than cores, MPICH must sleep while it waits.
+LAUNCH = {"MPIEXEC_TIMEOUT": "240", "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
 A2 = [[2, 1], [1, 2]]
 SIMPLEX_METHODS = [nondiv.Gradient(2), nondiv.Mixed(2, "ns"), nondiv.InteriorPenalty(3)]
 METHODS = [*SIMPLEX_METHODS, nondiv.BFS()]
@@ -105,7 +107,7 @@ def command(*words, ranks=1):
 
 
 def python(*words, ranks=1, env=None, **options):
-    environment = os.environ | {"MPIEXEC_TIMEOUT": "240"} | (env or {})
+    environment = os.environ | LAUNCH | (env or {})
     return subprocess.run(
         command(*words, ranks=ranks),
         capture_output=True,

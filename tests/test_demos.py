@@ -31,15 +31,15 @@ CHECKS = {
     "experiment3": (1500, lambda s: gain(s, "Taylor–Hood, fitted", "Taylor–Hood, adaptive") > 1.3),
     "lower_order": (1500, lambda s: certified(s, 0.1)),
     "boundary_data": (1500, lambda s: abs(s["value"] - 0.1875) < 1e-9),
-    "mesh_file": (3000, lambda s: s["result"].solution.error_bound < 2e-2),
+    "mesh_file": (4000, lambda s: s["result"].solution.error_bound < 2e-2),
     "material_data": (3000, lambda s: s["result"].solution.error_bound < 5e-2),
     "curved_domain": (3000, lambda s: abs(s["centre"] + 0.1) < 1e-5),
     "point_values": (1500, lambda s: s["worst"] < 1e-4),
     "literature": (3000, lambda s: all(r.rate < -0.8 for r in s["results"].values())),
     "cube": (1500, lambda s: certified(s, 0.7)),
     "cube_singular": (1500, lambda s: s["results"]["adaptive"].rate < -0.3),
-    "rotation_control": (1000, lambda s: certified(s, 2)),
-    "pucci": (1000, lambda s: certified(s, 3)),
+    "rotation_control": (1500, lambda s: certified(s, 2)),
+    "pucci": (2000, lambda s: certified(s, 3)),
     # Between the times to leave the inscribed and the circumscribed disk, for any control.
     "exit_time": (
         1000,

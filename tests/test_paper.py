@@ -94,7 +94,7 @@ def test_experiment2(method):
 @pytest.mark.serial
 def test_bfs_still_converges_at_200_000_unknowns():
     result = nondiv.adapt(
-        paper.experiment2(), nondiv.BFS(), marking=nondiv.Doerfler(0.65), max_dofs=330_000
+        paper.experiment2(), nondiv.BFS(), marking=nondiv.Doerfler(0.8), max_dofs=380_000
     )
     assert result.solution.ndof > 200_000
     assert_certified(result, rate=-0.8, most=2.6)

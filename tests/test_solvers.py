@@ -82,5 +82,5 @@ def test_a_stalled_iteration_falls_back(monkeypatch, caplog):
 
 
 def test_a_misspelt_option_is_reported(caplog):
-    nondiv.solve(paper.experiment1(), petsc_options={"ksp_rtoll": 1e-3, "ksp_max_it": 9})
+    nondiv.solve(paper.experiment1(), petsc_options={"ksp_rtoll": 1e-3, "mat_mumps_icntl_14": 30})
     assert ("['ksp_rtoll']" in caplog.text) == (COMM.rank == 0)

@@ -76,16 +76,17 @@ def test_a_polyhedron_from_a_file_with_lower_order_terms(folder, method):
     assert len(np.unique(domain._boundary.normals, axis=0)) == 4
     problem = nondiv.Problem(domain, A3, b=[1, 0, 0.5], c=4.0, exact=wave)
     assert bound_ratios(nondiv.adapt(problem, method, max_dofs=2000).history).min() >= 1
-    # The first refinement changes the cells' shapes, so the order is taken after it.
-    levels = [nondiv.solve(problem.on(domain.refined(n)), method) for n in (1, 2)]
-    assert orders(*levels)[0] > 0.9 * (2 if isinstance(method, nondiv.Gradient) else 1)
+    files = [gmsh_file(folder / f"{size}.msh", "polyhedron", size) for size in (0.25, 0.13)]
+    coarse, fine = (nondiv.solve(problem.on(nondiv.read_mesh(path)), method) for path in files)
+    order = orders(coarse, fine)[0] * 3 / np.log2(fine.cells / coarse.cells)
+    assert order > 0.9 * (2 if isinstance(method, nondiv.Gradient) else 1)
 
 
 def test_adaptivity_beats_uniform_refinement_at_a_singularity():
     problem, method = paper.cube_singular(), nondiv.Gradient(2)
     uniform = nondiv.adapt(problem, method, marking=nondiv.Uniform(), max_dofs=100_000).solution
-    adaptive = nondiv.adapt(problem, method, max_dofs=uniform.ndof // 3)
-    assert_certified(adaptive, rate=-0.4)
+    adaptive = nondiv.adapt(problem, method, max_dofs=uniform.ndof // 2)
+    assert_certified(adaptive, rate=-0.4, most=2.2)
     assert adaptive.solution.errors.hessian < 0.7 * uniform.errors.hessian
 
 

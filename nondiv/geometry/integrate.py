@@ -94,7 +94,9 @@ class Integrals:
                     self.values[:, block.index] = [block.integrate(f) for f in integrands]
                     misfit = (watched - basis @ (basis.T @ watched)) ** 2
                     volume = block.integrate(1.0)
-                    self.unseen[block.index] = _TAIL * volume * (self._reach @ misfit[inner:])
+                    squares = watched**2
+                    excess = np.maximum(squares[inner:] - squares[:inner].max(axis=0), 0.0)
+                    self.unseen[block.index] = _TAIL * volume * (self._reach @ excess)
                     self._at_probes[block.index] = volume * misfit[inner:].max(axis=0)
                     # Few points leave the fit little freedom, so then the probes count too.
                     counted = inner if inner > 3 * basis.shape[1] else len(misfit)
