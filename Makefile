@@ -10,16 +10,17 @@ BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 TWO_RANKS := MPIEXEC_TIMEOUT=1500 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
-.PHONY: demo test test-mpi lint wheel paper bench
+.PHONY: demo test test-long lint wheel paper bench
 
 demo: .venv/ready-pyvista
 	$(BIN)/nondiv run experiment2 --tol 1e-2
 
 test: .venv/ready-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	$(TWO_RANKS) --thin
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(TWO_RANKS) --thin -m "not slow"
 
-test-mpi: .venv/ready-test
+test-long: .venv/ready-test
+	$(BIN)/python -m pytest -q -m slow
 	$(TWO_RANKS)
 
 lint: .venv/ready-test

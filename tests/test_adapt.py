@@ -54,6 +54,7 @@ def test_a_zero_solution_ends_at_once():
     assert (len(result.history), result.solution.error_bound, result.reason) == (1, 0, "precision")
 
 
+@pytest.mark.slow
 def test_cells_stop_before_their_digits_run_out():
     domain = nondiv.Polygon([(1, 1), (2, 0.99), (3, 1), (3, 2), (1, 2)])
     problem = nondiv.Problem(domain, A2, 1.0)

@@ -75,6 +75,7 @@ def test_demo(demo, name, capsys):
     assert bool(capsys.readouterr().out) == (COMM.rank == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_paper_script_draws_the_figures_in_the_docs(demo, folder):
     runs = demo("paper", folder, 200)["runs"]

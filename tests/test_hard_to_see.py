@@ -133,3 +133,10 @@ def test_policy_iteration_ends_when_only_rounding_is_left(method):
     controls = [nondiv.Control(np.diag(d), 0.0) for d in ([1, 2], [2, 1])]
     problem = nondiv.BellmanProblem(grid(8), controls, g=lambda x: 300 + x[0] + x[1])
     assert nondiv.solve(problem, method).evaluate([0.2, 0.3]) == pytest.approx(300.5)
+
+
+def test_a_smooth_narrow_bump_in_g_is_taken():
+    def g(x):
+        return ufl.max_value(1 - ((x[0] - 0.1) / 0.03) ** 2, 0) ** 3
+
+    assert nondiv.solve(nondiv.Problem(grid(2, low=0), A2, 0.0, g=g)).error_bound > 1

@@ -91,6 +91,7 @@ def test_experiment2(method):
     assert uniform.rate > -0.42
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_bfs_still_converges_at_200_000_unknowns():
     result = nondiv.adapt(

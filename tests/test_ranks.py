@@ -5,7 +5,7 @@ import json
 import pytest
 from support import ROOT, python
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 
 def test_results_do_not_depend_on_the_rank_count():

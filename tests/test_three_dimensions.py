@@ -82,6 +82,7 @@ def test_a_polyhedron_from_a_file_with_lower_order_terms(folder, method):
     assert order > 0.9 * (2 if isinstance(method, nondiv.Gradient) else 1)
 
 
+@pytest.mark.slow
 def test_adaptivity_beats_uniform_refinement_at_a_singularity():
     problem, method = paper.cube_singular(), nondiv.Gradient(2)
     uniform = nondiv.adapt(problem, method, marking=nondiv.Uniform(), max_dofs=100_000).solution

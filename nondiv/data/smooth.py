@@ -8,6 +8,7 @@ from ufl.algorithms import extract_coefficients
 
 from nondiv.data.datum import components, derivatives, expression
 from nondiv.data.fields import Fields, not_finite
+from nondiv.data.jumps import find_jumps
 from nondiv.errors import InputError, place
 from nondiv.geometry.cells import Cells
 from nondiv.geometry.domain import Domain
@@ -15,8 +16,6 @@ from nondiv.geometry.nodes import boundary_layer
 from nondiv.geometry.quadrature import composite
 from nondiv.parallel import largest, together, total
 
-_ZOOMS = 12
-_SAMPLES = np.linspace(0.0, 1.0, 17)
 _OFF_CENTRE = np.array([0.0137, 0.0291, 0.0073])
 _CHUNK = 2000
 _BOUNDARY_PIECES = 4096
@@ -115,12 +114,12 @@ class Dirichlet(Smooth):
         # These start on the boundary itself, to catch data that are non-zero only there.
         spokes = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
         with together(cells.comm):
-            typical = np.abs(self.finite_at(inward(spokes[:, 0], spokes[:, 1])))
+            typical = np.abs(self.finite_at(walk))
         diameter = self._domain._diameter
         size = largest(cells.comm, typical[0]) + diameter * largest(cells.comm, typical[1:])
         scales = np.array([size] + [size / diameter] * cells.dim) + 1e-300
         jumps = [
-            self._jumps(segments[start : start + _CHUNK], scale)
+            find_jumps(self.at, segments[start : start + _CHUNK], scale)
             for segments, scale in ((edges, scales), (spokes, scales[:1]))
             for start in range(0, len(segments), _CHUNK)
         ]
@@ -142,18 +141,3 @@ class Dirichlet(Smooth):
                 "values as a formula that is smooth there."
             )
         return float(depth) / 2
-
-    def _jumps(self, segments: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """Points of the segments at which a step does not shrink as one zooms in on it."""
-        steps = np.empty((len(segments), 0))
-        for _ in range(_ZOOMS):
-            start, direction = segments[:, :1], segments[:, 1:] - segments[:, :1]
-            values = self.at(start + _SAMPLES[:, None] * direction)[: len(scales)]
-            with np.errstate(all="ignore"):
-                rises = np.nan_to_num(np.diff(values) / scales[:, None, None], posinf=0, neginf=0)
-                excess = np.abs(rises - np.median(rises, axis=2, keepdims=True)).max(axis=0)
-            window = np.clip((excess.argmax(axis=1)[:, None] + [-0.5, 1.5]) / 16, 0.0, 1.0)
-            steps = np.column_stack([steps, excess.max(axis=1)])
-            suspect = steps[:, -1] > 1e-6
-            segments, steps = (start + window[..., None] * direction)[suspect], steps[suspect]
-        return segments[steps[:, -4:].max(axis=1) > 0.7 * steps[:, -8:-4].max(axis=1), 0]

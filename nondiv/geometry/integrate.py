@@ -78,6 +78,7 @@ class Integrals:
             rough &= self._significant(_RIM * self._at_probes)
             rough &= self._at_probes > _HIDDEN * self.doubt
         self._integrate(graded(cells.type, degree), rough)
+        self.unseen[~rough] = 0.0  # Only beyond a graded rule does growth mean a singularity.
 
     def _significant(self, squares: np.ndarray) -> np.ndarray:
         mean = total(self._cells.comm, self.values[0].sum()) / self._cells.global_count

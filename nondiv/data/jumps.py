@@ -1,0 +1,29 @@
+"""Telling a jump from a steep but continuous rise."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_ZOOMS = 12
+_SAMPLES = np.linspace(0.0, 1.0, 17)
+
+
+def find_jumps(
+    function: Callable[[np.ndarray], np.ndarray], segments: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """Points of the segments at which a step does not shrink as one zooms in on it.
+
+    `scales` holds the typical size of each of the function's components that is searched.
+    """
+    steps = np.empty((len(segments), 0))
+    for _ in range(_ZOOMS):
+        start, direction = segments[:, :1], segments[:, 1:] - segments[:, :1]
+        values = function(start + _SAMPLES[:, None] * direction)[: len(scales)]
+        with np.errstate(all="ignore"):
+            rises = np.nan_to_num(np.diff(values) / scales[:, None, None], posinf=0, neginf=0)
+            excess = np.abs(rises - np.median(rises, axis=2, keepdims=True)).max(axis=0)
+        window = np.clip((excess.argmax(axis=1)[:, None] + [-0.5, 1.5]) / 16, 0.0, 1.0)
+        steps = np.column_stack([steps, excess.max(axis=1)])
+        suspect = steps[:, -1] > 1e-6
+        segments, steps = (start + window[..., None] * direction)[suspect], steps[suspect]
+    return segments[steps[:, -4:].max(axis=1) > 0.7 * steps[:, -8:-4].max(axis=1), 0]
