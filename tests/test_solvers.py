@@ -10,6 +10,8 @@ from nondiv.algebra import solver
 from nondiv.gallery import paper
 
 MULTIGRID = {"pc_type": "mg", "ksp_rtol": 1e-8}
+# SOR stops at the edge of a rank's part, which costs up to half as many iterations again.
+SPLIT = 1.0 if COMM.size == 1 else 1.5
 DIRECT = {"pc_type": "lu"}
 
 
@@ -28,7 +30,7 @@ def test_iterations_are_flat_on_uniform_meshes(method, most):
         nondiv.solve(paper.experiment1(grid(n)), method, petsc_options=MULTIGRID).iterations
         for n in (18, 70)
     ]
-    assert 0 < counts[1] <= min(most, counts[0] + 3)
+    assert 0 < counts[1] <= min(SPLIT * most, counts[0] + 3)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +41,8 @@ def test_iterations_are_flat_on_graded_fitted_and_curved_meshes(make):
     result = nondiv.adapt(make(), nondiv.Gradient(2), max_dofs=25_000, petsc_options=options)
     counts = [level.iterations for level in result.history]
     # A fitted mesh has needles on some levels, which cost a few iterations more.
-    assert min(counts) > 0 and sorted(counts)[len(counts) // 2] <= 13 and max(counts) <= 25
+    assert min(counts) > 0 and sorted(counts)[len(counts) // 2] <= SPLIT * 13
+    assert max(counts) <= SPLIT * 25
 
 
 @pytest.mark.parametrize(
