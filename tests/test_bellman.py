@@ -69,6 +69,7 @@ def test_cold_iterations_do_not_grow_with_the_mesh():
     assert 2 <= min(counts) <= max(counts) <= 8
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     matrices = [np.eye(3).tolist(), [[3, 1, 0], [1, 3, 0], [0, 0, 2]]]
     problem = switching(grid(2, 3), matrices, lambda x: ufl.exp(x[0] / 2) * ufl.sin(x[1] + x[2]))

@@ -70,6 +70,7 @@ def test_rotation_changes_nothing(method):
     assert vars(turned.errors) == pytest.approx(vars(plain.errors), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=name)
 def test_a_polyhedron_from_a_file_with_lower_order_terms(folder, method):
     domain = nondiv.read_mesh(gmsh_file(folder / "solid.msh", "polyhedron", 0.4))
