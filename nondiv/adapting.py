@@ -93,7 +93,7 @@ class Loop:
         self, partition: Partition, squares: np.ndarray, history: list[Level]
     ) -> np.ndarray | None:
         """The cells to refine; or None if refinement can gain nothing more."""
-        open_ = splittable(partition.corners, self.problem.domain._diameter)
+        open_ = splittable(partition.corners, self.problem.domain._boundary.diameter)
         reducible, whole = total(self._comm, np.array([squares[open_].sum(), squares.sum()]))
         if reducible <= 0.05 * whole or history[-1].estimator < _ROUNDING * history[0].estimator:
             return None

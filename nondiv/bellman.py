@@ -1,6 +1,5 @@
 """Policy iteration: choose the best control at each quadrature point, and solve for it."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,7 +63,7 @@ def iterate_policies(
         history.append(defect)
         if defect <= tolerance + (len(history) > 3) * noise:
             return len(history)
-        if len(history) > 2 and defect > 0.9 * min(history[1:-1], default=math.inf):
+        if len(history) > 2 and defect > 0.9 * min(history[1:-1]):
             # The scheme has no maximum principle, so full steps can cycle; shorter ones break that.
             step = max(step / 2, 0.1)
             for function, old in zip(functions, before):

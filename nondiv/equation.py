@@ -126,7 +126,7 @@ class Equation:
                         check_elliptic(terms, block)
                         samples.append(np.reshape(np.broadcast_arrays(*invariants(terms)), (4, -1)))
             self._alpha, self._alpha_exists = best_alpha(
-                cells.comm, np.hstack(samples), cells.dim, self.domain._diameter
+                cells.comm, np.hstack(samples), cells.dim, self.domain._boundary.diameter
             )
         sampler = Sampler(self, cells)
         constant = self.linear and not (self._alpha or self._level_sets)

@@ -125,7 +125,7 @@ def _too_wide(level: Discretisation, result: Approximation) -> np.ndarray | None
 def _rounding(level: Discretisation) -> float:
     """An error in the Hessian that rounding may explain. Collective."""
     size = largest(level.cells.comm, np.abs(level.pair.u.x.array))
-    return 1e-8 * size * level.equation.domain._diameter ** (level.cells.dim / 2 - 2)
+    return 1e-8 * size * level.equation.domain._boundary.diameter ** (level.cells.dim / 2 - 2)
 
 
 def estimate(level: Discretisation, result: Approximation, sampler: Sampler) -> Estimate:

@@ -87,7 +87,7 @@ class Dirichlet(Smooth):
         owners, sides = cells.outer_facets
         points = _spread_over(sides, cells)
         values = np.abs(np.nan_to_num(self.at(points), nan=np.inf, posinf=np.inf))
-        reach = self._domain._diameter + np.abs(self._domain._boundary.facets).max()
+        reach = self._domain._boundary.diameter + np.abs(self._domain._boundary.facets).max()
         slope = largest(cells.comm, values[1:][np.isfinite(values[1:])])
         inside = np.abs(self.at(cells.corners[owners].mean(axis=1))[0])
         scale = slope * reach + largest(cells.comm, inside[np.isfinite(inside)])
@@ -115,7 +115,7 @@ class Dirichlet(Smooth):
         spokes = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
         with together(cells.comm):
             typical = np.abs(self.finite_at(walk))
-        diameter = self._domain._diameter
+        diameter = self._domain._boundary.diameter
         size = largest(cells.comm, typical[0]) + diameter * largest(cells.comm, typical[1:])
         scales = np.array([size] + [size / diameter] * cells.dim) + 1e-300
         jumps = [

@@ -1,6 +1,7 @@
 """The boundary of a domain: its flat faces, its arcs and its corners."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -70,6 +71,11 @@ class Boundary:
     reentrant: np.ndarray  # Points at which the domain is not convex.
     corners: np.ndarray  # In 2D.
     arcs: Arcs | None = None
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box."""
+        return float(np.linalg.norm(np.ptp(self.facets, axis=(0, 1))))
 
     def locate(self, origin: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """The facet from which each refined boundary facet descends."""

@@ -105,7 +105,6 @@ class Domain:
             cells.origin = whole[input_index(simplices, cells.count) // 2]
         self._boundary = survey(cells, corners, edge_nodes, precision)
         self._start = Triangulation(simplices, cells.origin, self._boundary)
-        self._diameter = float(np.linalg.norm(np.ptp(self._boundary.facets, axis=(0, 1))))
 
     def _tag(self, cells: np.ndarray, values: np.ndarray) -> None:
         self._tags = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))

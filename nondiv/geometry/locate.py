@@ -98,7 +98,7 @@ def evaluate(function: fem.Function, points: np.ndarray, boundary: Boundary) -> 
     """Values (points, components) at points that all ranks give alike. Collective."""
     mesh = function.function_space.mesh
     count, dim = owned_count(mesh), mesh.geometry.dim
-    diameter = np.linalg.norm(np.ptp(boundary.facets, axis=(0, 1)))
+    diameter = boundary.diameter
     tolerance = 1e-10 * diameter + 1e-14 * np.abs(boundary.facets).max()
     tree = geometry.bb_tree(mesh, dim, padding=tolerance, entities=np.arange(count, dtype=np.int32))
     results = [np.empty((0, function.function_space.dofmap.index_map_bs))]

@@ -80,7 +80,7 @@ class SimplexMethod(Method):
                 coarse = np.any(
                     [too_coarse(f, mesh.corners, step > 4) for f in equation._level_sets], axis=0
                 )
-            coarse &= splittable(mesh.corners, equation.domain._diameter)
+            coarse &= splittable(mesh.corners, equation.domain._boundary.diameter)
             if not total(comm, np.count_nonzero(coarse)):
                 break
             if total(comm, mesh.count + 4 * np.count_nonzero(coarse)) > limit:
