@@ -8,7 +8,7 @@ import nondiv
 
 ellipse = nondiv.read_mesh(Path(__file__).parent / "meshes/ellipse.msh")
 problem = nondiv.Problem(ellipse, A=[[1, 0], [0, 1]], f=1.0)
-result = nondiv.adapt(problem, tol=1e-3, max_dofs=size(30_000), callback=nondiv.Table())
+result = nondiv.adapt(problem, tol=1e-5, max_dofs=size(30_000), callback=nondiv.Table())
 result.solution.plot(output("curved_domain.png"), "mesh")
 centre = result.solution.evaluate([0.0, 0.0])
 nondiv.echo(result, f"u(0, 0) = {centre:.6f}; exactly it is −0.1.")

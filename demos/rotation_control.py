@@ -1,4 +1,4 @@
-"""Smears and Süli's rotation control, with its optimal θ. Stated in nondiv/gallery/control.py."""
+"""Smears and Süli's rotation control, with its best angle. Stated in nondiv/gallery/control.py."""
 
 from comparison import output, size
 

@@ -51,16 +51,13 @@ def _rotation_problem(domain: Any, tilts: int, turns: int, sampled: bool) -> Bel
         # A has the eigenvalues (1 ± sin θ)/2; turned the best way, A:H = m + ρ sin θ.
         _, rho, direction = _spectrum(H)
         theta = ufl.asin(ufl.min_value(rho / (2 * _COST), math.sin(math.pi / 3)))
-        return theta, direction + theta / 2 - math.pi / 4
+        return direction + theta / 2 - math.pi / 4, theta
 
-    def gain(theta: Any, phi: Any) -> Any:
+    def gain(phi: Any, theta: Any) -> Any:
         return ufl.inner(diffusion(theta, phi), hessian) - _COST * ufl.sin(theta) ** 2
 
-    samples = list(
-        itertools.product(
-            np.linspace(0, math.pi / 3, tilts).tolist(), np.arange(turns) * math.pi / turns
-        )
-    )
+    angles = np.arange(turns) * math.pi / turns, np.linspace(0, math.pi / 3, tilts)
+    samples = list(itertools.product(*(values.tolist() for values in angles)))
     best = (
         _greatest([gain(*sample) for sample in samples])
         if sampled
@@ -69,7 +66,7 @@ def _rotation_problem(domain: Any, tilts: int, turns: int, sampled: bool) -> Bel
     rest = best - math.pi**2 * u
 
     def control(parameter: Any) -> Control:
-        theta, phi = parameter
+        phi, theta = parameter
         return Control(diffusion(theta, phi), _COST * ufl.sin(theta) ** 2 + rest, c=math.pi**2)
 
     controls = ControlSet(control, samples, maximiser=None if sampled else maximiser)

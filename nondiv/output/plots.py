@@ -93,6 +93,8 @@ def plot_history(
         slopes = sorted(
             {round(r, 1) for history in labelled.values() if (r := rate(list(history)))}
         )
+        # Labels of nearly equal slopes would overlap.
+        slopes = [s for s, before in zip(slopes, [-np.inf, *slopes]) if s - before > 0.15]
     if any(slopes) and axes.lines:
         _guides(axes, slopes)
     axes.set_xlabel("unknowns $N$")
