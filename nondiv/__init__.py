@@ -1,14 +1,34 @@
 """Certified adaptive finite elements for elliptic equations in nondivergence form."""
 
-from nondiv import stack
+from nondiv.support import stack
 
 stack.start()
 
 from nondiv import gallery
-from nondiv.adapting import adapt
-from nondiv.control import BellmanProblem, Control, ControlSet
-from nondiv.cordes import Cordes
-from nondiv.errors import (
+from nondiv.certify.estimate import Errors
+from nondiv.domains.disk import Disk
+from nondiv.domains.domain import Domain
+from nondiv.domains.from_file import read_mesh
+from nondiv.domains.grid import Grid
+from nondiv.domains.polygon import Polygon
+from nondiv.equations.coefficients import Control
+from nondiv.equations.controls import ControlSet
+from nondiv.equations.cordes import Cordes
+from nondiv.equations.problems import BellmanProblem, Problem
+from nondiv.loops.adaptive import adapt
+from nondiv.loops.marking import Doerfler, Maximum, Uniform
+from nondiv.loops.one_level import solve
+from nondiv.loops.results import Level, Result, Solution
+from nondiv.methods.bfs import BFS
+from nondiv.methods.gradient import Gradient
+from nondiv.methods.interior_penalty import InteriorPenalty
+from nondiv.methods.mixed import Mixed
+from nondiv.methods.own import LinearData, Method
+from nondiv.output.plots import plot_history
+from nondiv.output.records import read_history
+from nondiv.output.running import run
+from nondiv.output.table import Table, echo
+from nondiv.support.errors import (
     ConvergenceError,
     CordesError,
     DomainError,
@@ -18,24 +38,6 @@ from nondiv.errors import (
     OutputError,
     SolverError,
 )
-from nondiv.estimate import Errors
-from nondiv.geometry.disk import Disk
-from nondiv.geometry.domain import Domain
-from nondiv.geometry.files import read_mesh
-from nondiv.geometry.grid import Grid
-from nondiv.geometry.polygon import Polygon
-from nondiv.marking import Doerfler, Maximum, Uniform
-from nondiv.methods.bfs import BFS
-from nondiv.methods.gradient import Gradient
-from nondiv.methods.interior_penalty import InteriorPenalty
-from nondiv.methods.mixed import Mixed
-from nondiv.output.plots import plot_history
-from nondiv.output.records import read_history
-from nondiv.output.running import run
-from nondiv.output.table import Table, echo
-from nondiv.problem import Problem
-from nondiv.solution import Level, Result, Solution
-from nondiv.solving import solve
 from nondiv.version import __version__
 
 __all__ = [
@@ -56,8 +58,10 @@ __all__ = [
     "InputError",
     "InteriorPenalty",
     "Level",
+    "LinearData",
     "Maximum",
     "MemoryLimitError",
+    "Method",
     "Mixed",
     "NondivError",
     "OutputError",

@@ -1,7 +1,7 @@
 """The command `nondiv`."""
 
 import argparse
-import dataclasses
+import inspect
 import logging
 import os
 import runpy
@@ -10,19 +10,22 @@ import sys
 import traceback
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from mpi4py import MPI
 
 from nondiv import gallery
-from nondiv.adapting import MAX_DOFS, adapt
-from nondiv.equation import Equation
-from nondiv.errors import InputError, NondivError
-from nondiv.geometry.files import read_mesh
+from nondiv.domains.boundary.in_2d import Corners
+from nondiv.domains.domain import Domain
+from nondiv.domains.from_file import read_mesh
+from nondiv.equations.problems import Statement
+from nondiv.loops.adaptive import MAX_DOFS, adapt
+from nondiv.loops.choice import scheme_for
 from nondiv.output.records import RECORD, read_record
 from nondiv.output.running import MARKINGS, METHODS, run
 from nondiv.output.table import Table, echo
-from nondiv.solving import checked_method
+from nondiv.support.errors import InputError, NondivError
+from nondiv.support.types import Record
 from nondiv.version import __version__
 
 _UNKNOWNS_WITHOUT_TOL = 100_000
@@ -39,7 +42,7 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
-    def _print_message(self, message: str, file: Any = None) -> None:
+    def _print_message(self, message: str, file: object = None) -> None:
         echo(message.rstrip("\n"))
 
 
@@ -116,13 +119,13 @@ def _with_petsc_flags(words: Sequence[str]) -> list[str]:
     return result
 
 
-def _corners(text: str) -> Any:
+def _corners(text: str) -> Corners:
     if text in ("auto", "all"):
         return text
     return [] if text == "none" else [point.split(",") for point in text.split()]
 
 
-def _from_file(path: Path, domain: Any) -> Any:
+def _from_file(path: Path, domain: Domain | None) -> object:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     sys.path.insert(0, str(path.resolve().parent))
@@ -136,10 +139,10 @@ def _from_file(path: Path, domain: Any) -> Any:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
         line = f", line {frames[-1].lineno}" if frames else ""
         raise InputError(f"{path}{line}: {type(error).__name__}: {error}") from None
-    return problem.on(domain) if domain is not None and isinstance(problem, Equation) else problem
+    return problem.on(domain) if domain is not None and isinstance(problem, Statement) else problem
 
 
-def _problem(arguments: argparse.Namespace) -> Equation:
+def _problem(arguments: argparse.Namespace) -> Statement:
     name, domain = arguments.problem, None
     if name not in gallery.PROBLEMS and not name.lower().endswith(".py"):
         raise InputError(
@@ -152,25 +155,25 @@ def _problem(arguments: argparse.Namespace) -> Equation:
     if name in gallery.PROBLEMS:
         return gallery.PROBLEMS[name](domain)
     problem = _from_file(Path(name), domain)
-    if not isinstance(problem, Equation):
+    if not isinstance(problem, Statement):
         raise InputError(f"{name} must define `problem`: a Problem, or a function that gives one.")
     return problem
 
 
-def _chosen(
-    kinds: Mapping[str, type], stored: dict[str, Any], name: str | None, **settings: Any
-) -> Any:
+def _chosen[T](
+    kinds: Mapping[str, type[T]], stored: Record, name: str | None, **settings: object
+) -> T | None:
     """The method or marking that the flags and a `stored` run ask for; None if they are silent."""
     given = {flag: value for flag, value in settings.items() if value is not None}
     if stored.get("name") in kinds and name in (None, stored["name"]):
         given = stored | given
-        name = given.pop("name")
+        name = str(given.pop("name"))
     if name is None and not given:
         return None
     name = name or next(iter(kinds))
     if name == "bfs" and given.get("degree") == 3:
         del given["degree"]
-    for flag in given.keys() - {field.name for field in dataclasses.fields(kinds[name])}:
+    for flag in given.keys() - inspect.signature(kinds[name]).parameters.keys():
         raise InputError(f"--{flag} does not apply to {name}.")
     return kinds[name](**given)
 
@@ -200,7 +203,7 @@ def _run(arguments: argparse.Namespace) -> int:
     }
     problem = _problem(a)
     table = Table(max(len(history) - 1, 0))
-    echo(f"{a.problem}: {checked_method(problem, method)._cordes(problem)}")
+    echo(f"{a.problem}: {scheme_for(problem.equation, method).constants(problem.equation)}")
     if a.out:
         files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
         result = run(problem, method, **settings, **files, figures=not a.no_figures, callback=table)
@@ -218,7 +221,7 @@ def _complain(message: str) -> None:
         print(f"nondiv: {' '.join(message.split())}", file=sys.stderr, flush=True)
 
 
-def _interrupt(*_: Any) -> NoReturn:
+def _interrupt(*_: object) -> NoReturn:
     # At once: other ranks may be waiting in a collective call, and the files are always whole.
     _complain("interrupted. A run with --out goes on with --resume.")
     os._exit(130)

@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import nondiv
-from nondiv.geometry.build import mesh_from_arrays
+from nondiv.meshes.build import mesh_from_arrays
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -62,13 +62,13 @@ def integral(form):
 
 
 def all_corners(solution):
-    return np.concatenate(COMM.allgather(solution._cells.corners))
+    return np.concatenate(COMM.allgather(solution.state.cells.corners))
 
 
 def rotated(domain, rotation):
     """A DOLFINx mesh like the domain's, turned."""
     source, dim = domain.mesh, domain.dim
-    corners = np.concatenate(COMM.allgather(domain._start.corners)).reshape(-1, dim)
+    corners = np.concatenate(COMM.allgather(domain.region.start.corners)).reshape(-1, dim)
     points, cells = np.unique(corners, axis=0, return_inverse=True)
     return mesh_from_arrays(source.comm, points @ rotation.T, cells.reshape(-1, dim + 1))
 

@@ -19,20 +19,15 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors version stack",
-    "parallel checks",
-    "memory",
-    "geometry algebra",
+    "version support",
+    "meshes algebra",
+    "points",
+    "domains",
     "data drawing",
-    "operators",
-    "cordes",
-    "equation",
-    "problem control",
+    "equations",
     "methods",
-    "estimate",
-    "solution marking bellman",
-    "solving",
-    "adapting",
+    "certify",
+    "loops",
     "output gallery",
     "cli",
     "__init__ __main__",
@@ -47,6 +42,7 @@ def test_imports_point_down_the_layers():
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "nondiv":
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert target == own or height[target] < height[own], f"{path} imports {target}"
+                assert not [a for a in node.names if re.match("_[^_]", a.name)], path
 
 
 def test_the_pins_satisfy_the_requirements():

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nondiv.algebra.constraints import blocked, distributed
-from nondiv.parallel import Comm, Route, offset, total
+from nondiv.support.parallel import Comm, Route, offset, total
 
 _PEELS = 3  # At most this many generations go in one step,
 _SHRINK = 3.0  # and no more once the size has fallen by this factor.

@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from nondiv.parallel import Comm, offset
+from nondiv.support.parallel import Comm, offset
 
 
 def distributed(

@@ -5,15 +5,15 @@ import os
 import zlib
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem, jit
 
-from nondiv.errors import NondivError
-from nondiv.parallel import Comm, together
+from nondiv.support.errors import NondivError
+from nondiv.support.parallel import Comm, together
 
 _ready: set[str] = set()
 
@@ -29,17 +29,20 @@ def _processor() -> str:
         return "any"
 
 
-def _options() -> dict[str, Any]:
+def _folder() -> Path:
     # A folder of our own, in which a file that is unfinished while we hold the lock is stale.
     folder = Path(os.environ.get("NONDIV_CACHE") or jit.get_options()["cache_dir"] / "nondiv")
-    processor = _processor()
-    flags = ["-O3", "-g0"] + ["-march=native"] * (processor != "any")
-    return {"cache_dir": folder / processor, "cffi_extra_compile_args": flags}
+    return folder / _processor()
 
 
-def _build(form: Any) -> None:
+def _options() -> dict[str, object]:
+    flags = ["-O3", "-g0"] + ["-march=native"] * (_processor() != "any")
+    return {"cache_dir": _folder(), "cffi_extra_compile_args": flags}
+
+
+def _build(form: ufl.Form) -> None:
     options = _options()
-    folder = options["cache_dir"]
+    folder = _folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / "lock").open("w")
@@ -57,7 +60,7 @@ def _build(form: Any) -> None:
         jit.ffcx_jit(MPI.COMM_SELF, form, form_compiler_options=scalar, jit_options=options)
 
 
-def compiled(form: Any, comm: Comm) -> fem.Form:
+def compiled(form: ufl.Form, comm: Comm) -> fem.Form:
     """The DOLFINx form. Its kernel is compiled at most once on a machine. Collective."""
     key = form.signature()
     if not comm.allreduce(key in _ready, MPI.LAND):

@@ -4,8 +4,6 @@ Where the ancestors end on a large mesh, as for a mesh from a file, algebraic mu
 All coarse operators are Galerkin products, so the levels need not be meshes.
 """
 
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -29,7 +27,7 @@ _AMG = _SMOOTHER | {
 }
 
 
-def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+def _prefixed(prefix: str, options: dict[str, object]) -> dict[str, object]:
     return {prefix + name: value for name, value in options.items()}
 
 
@@ -96,7 +94,7 @@ class Hierarchy:
             self._levels.append((system.keep(step), system.keep(self._levels[-1][1].ptap(step))))
         for _, operator in self._levels:
             without_inodes(operator)
-        bottom: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        bottom: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         if operator.size[0] > _FACTORED_UP_TO[coarse.space.mesh.topology.dim]:
             bottom = _AMG
             if system.equations.symmetric:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -41,8 +41,8 @@ class Unknown:
     function: fem.Function
     constraint: Constraint
     coarse: Callable[[], Coarse] | None = None
-    schur: Any = None
-    mean: Any = None
+    schur: ufl.Form | None = None
+    mean: ufl.Form | None = None
     loose: bool = False
 
 
@@ -51,8 +51,8 @@ class Equations:
     """Blocks of UFL forms, keyed by the positions of their test and trial unknowns."""
 
     unknowns: Sequence[Unknown]
-    matrix: dict[tuple[int, int], Any]
-    load: dict[int, Any]
+    matrix: dict[tuple[int, int], ufl.Form]
+    load: dict[int, ufl.Form]
     symmetric: bool
 
     @property
@@ -88,7 +88,7 @@ class System(ExitStack):
         self.stand_ins: dict[int, PETSc.Mat] = {}
         self.scales: list[PETSc.Vec] = []
 
-    def keep(self, thing: Any) -> Any:
+    def keep(self, thing: PETSc.Object) -> PETSc.Object:
         self.callback(thing.destroy)
         return thing
 
@@ -106,7 +106,7 @@ class System(ExitStack):
             P.multTranspose(load, rhs)
         self._scale()
 
-    def _vector(self, i: int, form: Any) -> PETSc.Vec:
+    def _vector(self, i: int, form: ufl.Form) -> PETSc.Vec:
         result = self.keep(self.P[i].createVecLeft())
         if form is not None:
             vector = fem.assemble_vector(compiled(form, self.comm))
@@ -114,7 +114,7 @@ class System(ExitStack):
             result.array[:] = vector.array[: result.local_size]
         return result
 
-    def _matrix(self, i: int, j: int, form: Any, load: PETSc.Vec | None = None) -> PETSc.Mat:
+    def _matrix(self, i: int, j: int, form: ufl.Form, load: PETSc.Vec | None = None) -> PETSc.Mat:
         """PᵢᵀKPⱼ; and `load` loses K times the guess."""
         form = compiled(form, self.comm)
         # Insertion by blocks takes less than half the time.

@@ -1,17 +1,17 @@
 """From what a user gives as a datum to a UFL expression of the right shape."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
-from nondiv.errors import InputError, NondivError
-from nondiv.geometry.cells import owned_count
-from nondiv.geometry.domain import Domain
-from nondiv.parallel import replicate
+from nondiv.domains.region import Region
+from nondiv.meshes.cells import owned_count
+from nondiv.support.errors import InputError, NondivError
+from nondiv.support.parallel import replicate
+from nondiv.support.types import Datum, Expression, Formula
 
 _SPELLING = (
     "It is called with the UFL coordinate x, so write it in UFL, not NumPy or math: "
@@ -20,7 +20,7 @@ _SPELLING = (
 )
 
 
-def call(name: str, function: Any, *arguments: Any) -> Any:
+def call[T](name: str, function: Callable[..., T], *arguments: object) -> T:
     """A user's function of UFL arguments, with advice if it was written for NumPy."""
     try:
         return function(*arguments)
@@ -33,7 +33,7 @@ def call(name: str, function: Any, *arguments: Any) -> Any:
         ) from error
 
 
-def as_tensor(name: str, value: Any) -> Any:
+def as_tensor(name: str, value: object) -> Expression:
     """A number, a nested list, an array or a UFL expression as a UFL expression."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -54,14 +54,16 @@ def as_tensor(name: str, value: Any) -> Any:
     )
 
 
-def _by_tag(name: str, values: Mapping[Any, Any], domain: Domain, shape: tuple[int, ...]) -> Any:
-    tags = domain._tags
+def _by_tag(
+    name: str, values: Mapping[int, Formula], region: Region, shape: tuple[int, ...]
+) -> Expression:
+    tags = region.tags
     if tags is None:
         raise InputError(
             f"{name} is given by cell tag, but the domain has no tags. Save physical groups in a "
             "Gmsh 4.1 file, or use nondiv.Domain(mesh, cell_tags=tags)."
         )
-    present = np.unique(replicate(domain.comm, np.unique(tags.x.array[: owned_count(domain.mesh)])))
+    present = np.unique(replicate(region.comm, np.unique(tags.x.array[: owned_count(region.mesh)])))
     present = present.astype(int).tolist()
     missing = [tag for tag in present if tag not in values]
     if missing:
@@ -69,9 +71,9 @@ def _by_tag(name: str, values: Mapping[Any, Any], domain: Domain, shape: tuple[i
             f"{name} has no value for the cell tag {missing[0]}; the mesh has the tags {present} "
             "(0 stands for cells without one)."
         )
-    pieces = [expression(f"{name}[{tag}]", values[tag], domain, shape) for tag in present]
+    pieces = [expression(f"{name}[{tag}]", values[tag], region, shape) for tag in present]
 
-    def choice(start: int, stop: int) -> Any:
+    def choice(start: int, stop: int) -> Expression:
         if stop - start == 1:
             return pieces[start]
         half = (start + stop) // 2
@@ -86,24 +88,24 @@ def _shape_name(shape: tuple[int, ...]) -> str:
     return f"a {'×'.join(map(str, shape))} matrix"
 
 
-def expression(name: str, value: Any, domain: Domain, shape: tuple[int, ...] = ()) -> Any:
+def expression(name: str, value: Datum, region: Region, shape: tuple[int, ...] = ()) -> Expression:
     """The datum as a UFL expression on the domain's mesh. Collective."""
     if isinstance(value, Mapping):
-        return _by_tag(name, value, domain, shape)
+        return _by_tag(name, value, region, shape)
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        value = call(name, value, ufl.SpatialCoordinate(domain.mesh))
+        value = call(name, value, ufl.SpatialCoordinate(region.mesh))
     result = as_tensor(name, value)
     if result.ufl_shape != shape or result.ufl_free_indices:
-        hint = f" For a multiple of the identity, multiply by ufl.Identity({domain.dim})."
+        hint = f" For a multiple of the identity, multiply by ufl.Identity({region.dim})."
         raise InputError(
-            f"{name} has the wrong shape: it must be {_shape_name(shape)} on this {domain.dim}D "
+            f"{name} has the wrong shape: it must be {_shape_name(shape)} on this {region.dim}D "
             f"domain, not {_shape_name(result.ufl_shape)}."
             + (hint if len(shape) == 2 and not result.ufl_shape else "")
         )
     return result
 
 
-def derivatives(u: Any, dim: int) -> tuple[Any, Any]:
+def derivatives(u: Expression, dim: int) -> tuple[Expression, Expression]:
     """The gradient and the Hessian, also of a constant."""
     if not extract_domains(u):
         return ufl.zero(dim), ufl.zero(dim, dim)
@@ -111,6 +113,6 @@ def derivatives(u: Any, dim: int) -> tuple[Any, Any]:
     return slope, ufl.grad(slope) if extract_domains(slope) else ufl.zero(dim, dim)
 
 
-def components(tensor: Any) -> list[Any]:
+def components(tensor: Expression) -> list[Expression]:
     """The scalar components in row-major order."""
     return [tensor[index] if index else tensor for index in np.ndindex(tensor.ufl_shape)]

@@ -1,26 +1,27 @@
 """Named data, evaluated on the cells of any refinement of the domain's mesh."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import basix
 import numpy as np
 from dolfinx import fem
 
 from nondiv.data.program import Input, Program
-from nondiv.errors import InputError, place
-from nondiv.geometry.carried import Carried
-from nondiv.geometry.cells import Block, Cells, Tensor
-from nondiv.geometry.domain import Domain
+from nondiv.domains.region import Region
+from nondiv.meshes.cells import Cells
+from nondiv.points.blocks import Block
+from nondiv.points.carried import Carried
+from nondiv.support.errors import InputError, place
+from nondiv.support.types import Coordinates, Entry, Expression, Matrix, Values, Vector
 
 _ASIDE = 1e-8 * np.array([0.8, 0.51, 0.33])
-Given = Mapping[Any, Tensor]
-Evaluator = Callable[..., list[Any]]
+Given = Mapping[Expression, Matrix | Vector | Entry]
+Evaluator = Callable[..., list[Values]]
 
 
-def _check_function(function: Any, domain: Domain) -> None:
-    if not isinstance(function, fem.Function) or function.function_space.mesh is not domain.mesh:
+def _check_function(function: object, region: Region) -> None:
+    if not isinstance(function, fem.Function) or function.function_space.mesh is not region.mesh:
         raise InputError(
             "A Function in the data lives on another mesh. Define it on the domain's own: "
             "fem.functionspace(domain.mesh, ...)."
@@ -43,17 +44,20 @@ class Fields:
     """
 
     def __init__(
-        self, domain: Domain, named: Sequence[tuple[str, Any]], placeholders: Sequence[Any] = ()
+        self,
+        region: Region,
+        named: Sequence[tuple[str, Expression]],
+        placeholders: Sequence[Expression] = (),
     ) -> None:
         self.names = [name for name, _ in named]
         self.program = Program([value for _, value in named])
-        self.functions: dict[Any, Carried] = {}
+        self.functions: dict[fem.Function, Carried] = {}
         for source, _, _ in self.program.inputs:
             if source is not None and source not in {*self.functions, *placeholders}:
-                _check_function(source, domain)
-                self.functions[source] = Carried(source, domain.comm)
+                _check_function(source, region)
+                self.functions[source] = Carried(source, region.comm)
 
-    def at(self, x: Tensor) -> list[Any]:
+    def at(self, x: Coordinates) -> list[Values]:
         """Values at any points, unchecked, of expressions that depend on x alone."""
         return self.program(lambda key: x[key.component[0]])
 
@@ -63,22 +67,22 @@ class Fields:
             source: carried.fetch(cells.origin) for source, carried in self.functions.items()
         }
 
-        def run(block: Block, x: Tensor, given: Given) -> list[Any]:
+        def run(block: Block, x: Coordinates, given: Given) -> list[Values]:
             @cache
-            def values(source: Any, axis: int | None) -> list[np.ndarray]:
+            def values(source: fem.Function, axis: int | None) -> list[np.ndarray]:
                 return fetched[source].values(cells.origin_at(block.index, x), x, axis)
 
             def supply(key: Input) -> np.ndarray:
                 if key.source in fetched:
                     return values(key.source, key.axis)[_flat_index(key.source, key.component)]
-                entry = x if key.source is None else given[key.source]
+                entry: Entry = x if key.source is None else given[key.source]
                 for i in key.component:
                     entry = entry[i]
                 return entry
 
             return self.program(supply)
 
-        def evaluate(block: Block, given: Given | None = None) -> list[Any]:
+        def evaluate(block: Block, given: Given | None = None) -> list[Values]:
             values = run(block, block.x, given or {})
             distinct = {id(value): value for value in values}.values()
             if all(np.isfinite(value).all() for value in distinct):
@@ -97,7 +101,7 @@ class Fields:
         return evaluate
 
 
-def not_finite(name: str, point: Any) -> InputError:
+def not_finite(name: str, point: Iterable[float]) -> InputError:
     return InputError(
         f"{name} is not finite at {place(point)}. Look for a division by zero, or for a root, "
         "logarithm or fractional power of a negative number."

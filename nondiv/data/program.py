@@ -6,8 +6,8 @@ is compiled once for all problems, however many controls they have.
 """
 
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -16,9 +16,10 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from nondiv.errors import InputError
+from nondiv.support.errors import InputError
+from nondiv.support.types import Entry, Expression, Values
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., Entry]] = {
     "Sum": np.add,
     "Product": np.multiply,
     "Division": np.divide,
@@ -61,7 +62,7 @@ _TRANSPARENT = (classes.Variable, classes.Conj, classes.Real)
 class Input(NamedTuple):
     """A component of the coordinate (`source` None) or of a coefficient, or a derivative."""
 
-    source: Any
+    source: ufl.Coefficient | None
     component: tuple[int, ...]
     axis: int | None = None
 
@@ -69,11 +70,11 @@ class Input(NamedTuple):
 class Program:
     """Scalar UFL expressions, with common parts evaluated once and constant parts in advance."""
 
-    def __init__(self, expressions: Sequence[Any]) -> None:
-        self._values: list[Any] = []  # A number for a constant slot, else None.
-        self._slots: dict[Any, int] = {}
-        self._seen: dict[Any, int] = {}
-        self._steps: list[tuple[int, Callable[..., Any], tuple[int, ...]]] = []
+    def __init__(self, expressions: Sequence[Expression]) -> None:
+        self._values: list[Entry] = []  # A number for a constant slot, else None.
+        self._slots: dict[Hashable, int] = {}
+        self._seen: dict[Hashable, int] = {}
+        self._steps: list[tuple[int, Callable[..., Entry], tuple[int, ...]]] = []
         self.inputs: dict[Input, int] = {}
         lowered = apply_derivatives(apply_algebra_lowering(ufl.as_vector(list(expressions))))
         limit = sys.getrecursionlimit()
@@ -91,7 +92,7 @@ class Program:
         """The value of each expression that is constant."""
         return [self._values[slot] for slot in self._outputs]
 
-    def __call__(self, supply: Callable[[Input], np.ndarray]) -> list[Any]:
+    def __call__(self, supply: Callable[[Input], np.ndarray]) -> list[Values]:
         """The expressions' values: arrays, or numbers where they are constant."""
         values = list(self._values)
         for key, slot in self.inputs.items():
@@ -122,13 +123,13 @@ class Program:
                 needed.update(step[2])
         self._steps, self._expired = steps[::-1], self._expired[::-1]
 
-    def _slot(self, key: Any, value: Any = None) -> int:
+    def _slot(self, key: Hashable, value: float | None = None) -> int:
         if key not in self._slots:
             self._slots[key] = len(self._values)
             self._values.append(value)
         return self._slots[key]
 
-    def _constant(self, value: Any) -> int:
+    def _constant(self, value: float) -> int:
         if np.iscomplexobj(value):
             raise InputError("Data must be real, not complex.")
         return self._slot(("constant", repr(float(value))), np.float64(value))
@@ -160,7 +161,7 @@ class Program:
             self._steps.append((self._slot((name, arguments)), _FUNCTIONS[name], arguments))
         return self._slots[name, arguments]
 
-    def _emit(self, node: Any, component: tuple[int, ...], bound: dict[int, int]) -> int:
+    def _emit(self, node: classes.Expr, component: tuple[int, ...], bound: dict[int, int]) -> int:
         """The slot of a component of `node`, with its free indices `bound` to values."""
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = (id(node), component, *[bound[i] for i in free])
@@ -168,7 +169,9 @@ class Program:
             self._seen[key] = self._translate(node, component, bound)
         return self._seen[key]
 
-    def _translate(self, node: Any, component: tuple[int, ...], bound: dict[int, int]) -> int:
+    def _translate(
+        self, node: classes.Expr, component: tuple[int, ...], bound: dict[int, int]
+    ) -> int:
         name, operands = node._ufl_class_.__name__, node.ufl_operands
         if isinstance(node, classes.Indexed):
             fixed = classes.FixedIndex
@@ -195,7 +198,7 @@ class Program:
             return self._apply(name, *[self._emit(o, c, bound) for o, c in zip(operands, parts)])
         return self._terminal(node, component)
 
-    def _terminal(self, node: Any, component: tuple[int, ...]) -> int:
+    def _terminal(self, node: classes.Expr, component: tuple[int, ...]) -> int:
         if isinstance(node, classes.Zero):
             return self._constant(0.0)
         if isinstance(node, classes.ScalarValue):

@@ -1,7 +1,5 @@
 """Data that are differentiated: the exact solution and the Dirichlet data."""
 
-from typing import Any
-
 import basix
 import numpy as np
 from ufl.algorithms import extract_coefficients
@@ -9,12 +7,13 @@ from ufl.algorithms import extract_coefficients
 from nondiv.data.datum import components, derivatives, expression
 from nondiv.data.fields import Fields, not_finite
 from nondiv.data.jumps import find_jumps
-from nondiv.errors import InputError, place
-from nondiv.geometry.cells import Cells
-from nondiv.geometry.domain import Domain
-from nondiv.geometry.nodes import boundary_layer
-from nondiv.geometry.quadrature import composite
-from nondiv.parallel import largest, together, total
+from nondiv.domains.region import Region
+from nondiv.meshes.cells import Cells
+from nondiv.points.nodes import boundary_layer
+from nondiv.points.rules import composite
+from nondiv.support.errors import InputError, place
+from nondiv.support.parallel import largest, together, total
+from nondiv.support.types import Formula
 
 _OFF_CENTRE = np.array([0.0137, 0.0291, 0.0073])
 _CHUNK = 2000
@@ -40,17 +39,17 @@ def _spread_over(facets: np.ndarray, cells: Cells) -> np.ndarray:
 class Smooth:
     """A scalar datum with its gradient and its Hessian, in this order."""
 
-    def __init__(self, name: str, value: Any, domain: Domain) -> None:
-        self.name, self.u = name, expression(name, value, domain)
-        self.gradient, self.hessian = derivatives(self.u, domain.dim)
+    def __init__(self, name: str, value: Formula, region: Region) -> None:
+        self.name, self.u = name, expression(name, value, region)
+        self.gradient, self.hessian = derivatives(self.u, region.dim)
         entries = [self.u, *components(self.gradient), *components(self.hessian)]
         names = [name] + [f"A derivative of {name}"] * (len(entries) - 1)
-        if any(f is not domain._tags for f in extract_coefficients(self.u)):
+        if any(f is not region.tags for f in extract_coefficients(self.u)):
             raise InputError(
                 f"{name} must be a formula in x: its second derivatives are needed, and a finite "
                 "element Function has none across cells."
             )
-        self.fields = Fields(domain, list(zip(names, entries)))
+        self.fields = Fields(region, list(zip(names, entries)))
 
 
 class Dirichlet(Smooth):
@@ -60,12 +59,12 @@ class Dirichlet(Smooth):
         clearance: g has a continuous gradient within this distance of the boundary.
     """
 
-    def __init__(self, name: str, value: Any, domain: Domain, cells: Cells) -> None:
-        super().__init__(name, value, domain)
+    def __init__(self, name: str, value: Formula, region: Region, cells: Cells) -> None:
+        super().__init__(name, value, region)
         if self.fields.functions:
             raise InputError(f"{name} cannot be given by cell tag; give g as one formula in x.")
-        self._first = Fields(domain, [(name, e) for e in (self.u, *components(self.gradient))])
-        self._domain = domain
+        self._first = Fields(region, [(name, e) for e in (self.u, *components(self.gradient))])
+        self._boundary = region.boundary
         self.clearance = np.inf if self.vanishes(cells) else self._clearance(cells)
 
     def at(self, points: np.ndarray, hessian: bool = False) -> np.ndarray:
@@ -87,7 +86,7 @@ class Dirichlet(Smooth):
         owners, sides = cells.outer_facets
         points = _spread_over(sides, cells)
         values = np.abs(np.nan_to_num(self.at(points), nan=np.inf, posinf=np.inf))
-        reach = self._domain._boundary.diameter + np.abs(self._domain._boundary.facets).max()
+        reach = self._boundary.diameter + np.abs(self._boundary.facets).max()
         slope = largest(cells.comm, values[1:][np.isfinite(values[1:])])
         inside = np.abs(self.at(cells.corners[owners].mean(axis=1))[0])
         scale = slope * reach + largest(cells.comm, inside[np.isfinite(inside)])
@@ -96,7 +95,7 @@ class Dirichlet(Smooth):
     def _clearance(self, cells: Cells) -> float:
         """Search the cells at the boundary for jumps of g and ∇g; refuse one on the boundary."""
         owners, sides = cells.outer_facets
-        boundary = self._domain._boundary
+        boundary = self._boundary
         vertices = cells.corners[boundary_layer(cells)]
         centres = np.broadcast_to(vertices.mean(axis=1, keepdims=True), vertices.shape)
         edges = inward(vertices, centres)[:, basix.topology(cells.type)[1]]
@@ -115,7 +114,7 @@ class Dirichlet(Smooth):
         spokes = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
         with together(cells.comm):
             typical = np.abs(self.finite_at(walk))
-        diameter = self._domain._boundary.diameter
+        diameter = self._boundary.diameter
         size = largest(cells.comm, typical[0]) + diameter * largest(cells.comm, typical[1:])
         scales = np.array([size] + [size / diameter] * cells.dim) + 1e-300
         jumps = [

@@ -6,21 +6,26 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import Delaunay
 
 from nondiv.drawing.vtk import Functions, Piece, joined, local_piece, write_piece
-from nondiv.errors import InputError, OutputError
-from nondiv.geometry.cells import Cells
-from nondiv.parallel import together
+from nondiv.meshes.cells import Cells
+from nondiv.support.errors import InputError, OutputError
+from nondiv.support.parallel import together
+from nondiv.support.types import Record
+
+if TYPE_CHECKING:  # Matplotlib is slow to import.
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _LABELS = {"u": "$u_h$", "gradient": r"$|\nabla u_h|$", "indicators": r"$\eta_T$"}
 _RENDER_SECONDS = 600
 
 
-def new_figure(size: tuple[float, float], interactive: bool = False) -> Any:
+def new_figure(size: tuple[float, float], interactive: bool = False) -> "Figure":
     """Only an interactive figure is known to pyplot, which keeps its figures alive."""
     if interactive:
         from matplotlib import pyplot
@@ -31,7 +36,7 @@ def new_figure(size: tuple[float, float], interactive: bool = False) -> Any:
     return Figure(figsize=size, layout="compressed")
 
 
-def save(figure: Any, path: str | os.PathLike[str]) -> None:
+def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
     try:
         figure.savefig(path, dpi=200)
     except (OSError, ValueError) as error:
@@ -49,7 +54,7 @@ def _outlines(piece: Piece, curved: bool) -> np.ndarray:
     return piece.points[piece.nodes[:, rim], :2]
 
 
-def _draw_cells(axes: Any, piece: Piece, field: str, curved: bool) -> Any:
+def _draw_cells(axes: "Axes", piece: Piece, field: str, curved: bool) -> Record | None:
     from matplotlib import colormaps, colors
     from matplotlib.collections import PolyCollection
 
@@ -75,17 +80,22 @@ def _draw_cells(axes: Any, piece: Piece, field: str, curved: bool) -> Any:
     return {"mappable": polygons} | bar
 
 
-def _draw_nodes(axes: Any, piece: Piece, field: str) -> Any:
+def _draw_nodes(axes: "Axes", piece: Piece, field: str) -> Record:
     values = piece.point_data[field]
     values = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
     triangles = piece.nodes[:, Delaunay(piece.lattice).simplices].reshape(-1, 3)
     x, y, _ = piece.points.T
-    return {"mappable": axes.tripcolor(x, y, triangles, values, shading="gouraud", rasterized=True)}
+    return {
+        "mappable": axes.tripcolor(
+            x, y, values, triangles=triangles, shading="gouraud", rasterized=True
+        )
+    }
 
 
-def _flat(piece: Piece, field: str, curved: bool, interactive: bool) -> Any:
+def _flat(piece: Piece, field: str, curved: bool, interactive: bool) -> "Figure":
     figure = new_figure((4.6 if field == "mesh" else 5.4, 4.4), interactive)
     axes = figure.subplots()
+    bar: Record | None
     if field in piece.point_data:
         bar = _draw_nodes(axes, piece, field)
     else:
@@ -99,7 +109,7 @@ def _flat(piece: Piece, field: str, curved: bool, interactive: bool) -> Any:
     return figure
 
 
-def _rendered(piece: Piece, field: str, interactive: bool) -> Any:
+def _rendered(piece: Piece, field: str, interactive: bool) -> "Figure":
     from matplotlib.image import imread
 
     if importlib.util.find_spec("pyvista") is None:
@@ -135,7 +145,7 @@ def _rendered(piece: Piece, field: str, interactive: bool) -> Any:
 
 def plot(
     cells: Cells, functions: Functions, field: str, path: str | os.PathLike[str] | None
-) -> Any:
+) -> "Figure | None":
     """A figure of the whole domain on the first rank, and None on the others. Collective."""
     known = [*functions, "mesh"] + ["surface"] * (cells.dim == 2)
     if field not in known:

@@ -5,7 +5,6 @@ not import nondiv, which would start MPI.
 """
 
 import sys
-from typing import Any
 
 import numpy as np
 import pyvista
@@ -13,13 +12,13 @@ import pyvista
 _BAR = {"vertical": True, "position_x": 0.87, "position_y": 0.2, "width": 0.04, "height": 0.6}
 
 
-def _style(field: str) -> dict[str, Any]:
+def _style(field: str) -> dict[str, object]:
     bar = _BAR | {"title": field, "label_font_size": 26, "title_font_size": 30, "color": "black"}
     bar |= {"fmt": "%.2g", "font_family": "arial"}
     return {"scalars": field, "cmap": "viridis", "scalar_bar_args": bar, "ambient": 0.3}
 
 
-def _surface(grid: Any) -> Any:
+def _surface(grid: pyvista.UnstructuredGrid) -> pyvista.Plotter:
     levels = 3 if grid.n_cells < 2_000 else 1
     sheet = grid.extract_surface(nonlinear_subdivision=levels, algorithm="dataset_surface")
     height = 0.3 * grid.length / (np.abs(sheet["u"]).max() or 1.0)
@@ -30,7 +29,7 @@ def _surface(grid: Any) -> Any:
     return plotter
 
 
-def _solid(grid: Any, field: str) -> Any:
+def _solid(grid: pyvista.UnstructuredGrid, field: str) -> pyvista.Plotter:
     """Three slices; beside them isosurfaces, for a field that has values at points."""
     if field == "gradient":
         grid[field] = np.linalg.norm(grid[field], axis=1)

@@ -4,16 +4,20 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import basix
 import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem
 
-from nondiv.errors import OutputError
-from nondiv.geometry.cells import Cells
-from nondiv.geometry.nodes import node_rule
+from nondiv.meshes.cells import Cells
+from nondiv.points.blocks import blocks
+from nondiv.points.nodes import node_rule
+from nondiv.support.errors import OutputError
+
+if TYPE_CHECKING:
+    import pyvista
 
 _CELL_CODES = {"triangle": 69, "quadrilateral": 70, "tetrahedron": 71}
 Functions = Mapping[str, fem.Function]
@@ -54,7 +58,7 @@ def local_piece(cells: Cells, functions: Functions) -> Piece:
         else:
             values = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[: cells.count, 0]]
             cell_data[name] = _padded(values, vector=False)
-    for block in cells.blocks(node_rule(element)):
+    for block in blocks(cells, node_rule(element)):
         points[nodes[block.index]] = np.array(block.x).T
         for name, values in point_data.items():
             values[nodes[block.index]] = np.array(block.values(functions[name])).T
@@ -112,7 +116,7 @@ def index_of(piece: Piece, sources: Sequence[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def to_pyvista(cells: Cells, functions: Functions) -> Any:
+def to_pyvista(cells: Cells, functions: Functions) -> "pyvista.UnstructuredGrid":
     """The whole mesh with the functions, on every rank. Collective."""
     try:
         import pyvista

@@ -6,25 +6,25 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.algebra.system import Equations, Unknown
 from nondiv.data.smooth import inward
-from nondiv.equation import Equation
-from nondiv.errors import InputError
-from nondiv.geometry.cells import Cells
-from nondiv.geometry.grid import Grid
-from nondiv.geometry.partition import Layout, Partition
-from nondiv.geometry.quadtree import Quadtree, Rectangles
-from nondiv.methods import hermite
-from nondiv.methods.base import Discretisation, Method
-from nondiv.methods.forms import conforming_jet
-from nondiv.methods.pair import Approximation, Lift, Pair, SmoothJet, transfer
+from nondiv.equations.equation import Equation
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.partition import Layout, Partition
+from nondiv.meshes.quadtree import Quadtree, Rectangles
+from nondiv.methods.parts import hermite
+from nondiv.methods.parts.forms import conforming_jet
+from nondiv.methods.parts.pair import Approximation, Lift, Pair, SmoothJet
+from nondiv.methods.parts.scheme import Discretisation, Scheme
+from nondiv.points.carried import transfer
+from nondiv.support.errors import InputError
 
 _OTHERS = "Use Gradient, Mixed or InteriorPenalty"
 
 
 @dataclass(frozen=True)
-class BFS(Method):
+class BFS(Scheme):
     """C¹ bicubics on a 2D `Grid`. The arguments are as for `Gradient`."""
 
     formulation: str | None = None
@@ -34,25 +34,26 @@ class BFS(Method):
     def __post_init__(self) -> None:
         self._check()
 
-    def _start(self, equation: Equation) -> Partition:
-        domain = equation.domain
-        if domain.dim == 3:
+    def first_mesh(self, equation: Equation) -> Partition:
+        region = equation.region
+        if region.dim == 3:
             raise InputError(f"BFS is for rectangles, and this domain is in 3D. {_OTHERS}.")
-        if not isinstance(domain, Grid):
+        if region.lines is None:
             raise InputError(f"BFS needs a Grid. {_OTHERS} on this domain.")
-        if equation._level_sets:
+        if equation.level_sets:
             raise InputError(
                 f"BFS does not fit its mesh to interfaces. {_OTHERS}, or leave interfaces out."
             )
-        tree = Quadtree.over(domain.comm, domain.lines)
-        for _ in range(domain._refinements):
+        tree = Quadtree.over(region.comm, region.lines)
+        for _ in range(region.refinements):
             tree = tree.refine(np.ones(tree.count, dtype=bool))
         return tree
 
-    def _layout(self, equation: Equation, partition: Quadtree) -> Layout:
+    def layout(self, equation: Equation, partition: Partition) -> Layout:
+        assert isinstance(partition, Quadtree)
         return partition.layout()
 
-    def _discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         assert isinstance(cells, Rectangles)
         return Conforming(self, equation, cells)
 
@@ -72,12 +73,12 @@ class Conforming(Discretisation):
 
     def prepare(self, previous: Pair | None) -> None:
         self._start = np.zeros_like(self.pair.u.x.array)
-        if not self.equation._dirichlet.vanishes(self.cells):
+        if not self.equation.dirichlet.vanishes(self.cells):
             data, fixed = self._boundary_data(), hermite.prescribed(self.cells)
             self._start = self._expand @ (data * fixed).ravel()
             cutoff = self._function(fixed * [1.0, 0, 0, 0])
             layer = np.flatnonzero(cutoff.x.array[self._space.dofmap.list].any(axis=1))
-            exact = SmoothJet(self.equation._dirichlet, self.cells)
+            exact = SmoothJet(self.equation.dirichlet, self.cells)
             self._lift = Lift(cutoff, layer, Pair(self._function(data)), exact)
         if previous is not None and not self.equation.linear:
             transfer(previous.u, self.pair.u, self.cells)
@@ -105,7 +106,7 @@ class Conforming(Discretisation):
     def _boundary_data(self) -> np.ndarray:
         """The tree's coefficients of g. Those that are not prescribed only shape the lift, so
         they are dropped where g is singular."""
-        tree, g = self.cells.tree, self.equation._dirichlet
+        tree, g = self.cells.tree, self.equation.dirichlet
         points = tree.coordinates(tree.vertices.position)
         moved = inward(points, np.array([(lines[0] + lines[-1]) / 2 for lines in tree.lines]))
         g.finite_at(moved[hermite.prescribed(self.cells)[:, 0]])

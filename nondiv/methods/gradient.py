@@ -1,23 +1,23 @@
 """The rot-stabilised form for w = ∇u, without a multiplier."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import ufl
 
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.algebra.system import Equations
-from nondiv.equation import Equation
-from nondiv.geometry.cells import Cells
-from nondiv.geometry.quadrature import plain
-from nondiv.methods.base import Discretisation, Method, SimplexMethod
-from nondiv.methods.forms import gradient_jet, integration, value_jet
-from nondiv.methods.nodal import Field, NodalSpaces, lagrange
-from nondiv.methods.pair import Approximation, Pair, transfer
+from nondiv.equations.equation import Equation
+from nondiv.meshes.cells import Cells
+from nondiv.methods.parts.forms import gradient_jet, integration, value_jet
+from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
+from nondiv.methods.parts.pair import Approximation, Pair
+from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
+from nondiv.points.rules import plain
+from nondiv.support.types import Element
 
 
 @dataclass(frozen=True)
-class Gradient(SimplexMethod):
+class Gradient(SimplexScheme):
     """Lagrange elements for w = ∇u and for u, with ‖rot w‖² penalised. The default method.
 
     Args:
@@ -36,7 +36,7 @@ class Gradient(SimplexMethod):
     def __post_init__(self) -> None:
         self._check(least_degree=1)
 
-    def _discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         return Stabilised(self, equation, cells, self.degree, lagrange(cells, self.degree))
 
 
@@ -45,7 +45,7 @@ class Stabilised(Discretisation):
     afterwards from (∇u − w, ∇v) = 0."""
 
     def __init__(
-        self, method: Method, equation: Equation, cells: Cells, order: int, element: Any
+        self, method: Scheme, equation: Equation, cells: Cells, order: int, element: Element
     ) -> None:
         super().__init__(method, equation, cells, order, element.embedded_superdegree - 1)
         self._spaces = NodalSpaces(equation, cells)
@@ -55,11 +55,8 @@ class Stabilised(Discretisation):
         self.pair = Pair(self._u.function, self._w.function)
 
     def prepare(self, previous: Pair | None) -> None:
-        if previous is not None:
-            transfer(previous.w, self._w.function, self.cells)
-            transfer(previous.u, self._u.function, self.cells)
-        self._w.impose()
-        self._u.impose()
+        self._w.start_from(previous and previous.w)
+        self._u.start_from(previous and previous.u)
 
     def equations(self) -> Equations:
         fields = [(self._w, gradient_jet)] + self.coupled * [(self._u, value_jet)]

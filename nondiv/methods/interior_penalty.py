@@ -2,28 +2,27 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from nondiv import checks
 from nondiv.algebra.jit import compiled
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.algebra.system import Equations
-from nondiv.equation import Equation
-from nondiv.geometry.boundary import area_normals, facet_vertices
-from nondiv.geometry.cells import Cells, corners_of
-from nondiv.geometry.nodes import accumulate, node_rule
-from nondiv.methods.base import Discretisation, SimplexMethod
-from nondiv.methods.forms import conforming_jet
-from nondiv.methods.nodal import Field, NodalSpaces, lagrange
-from nondiv.methods.pair import Approximation, Pair, transfer
+from nondiv.equations.equation import Equation
+from nondiv.meshes.cells import Cells, corners_of
+from nondiv.meshes.facets import area_normals, facet_vertices
+from nondiv.methods.parts.forms import conforming_jet
+from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
+from nondiv.methods.parts.pair import Approximation, Pair
+from nondiv.methods.parts.scheme import Discretisation, SimplexScheme
+from nondiv.support import checks
+from nondiv.support.types import Expression
 
 
 @dataclass(frozen=True)
-class InteriorPenalty(SimplexMethod):
+class InteriorPenalty(SimplexScheme):
     """Continuous Lagrange elements for u, with the jumps of ∂ₙu across facets penalised.
 
     Args:
@@ -38,14 +37,14 @@ class InteriorPenalty(SimplexMethod):
     penalty: float | None = None
     scaled: bool = True
 
-    _needs_ghosts = True
+    needs_ghosts = True
 
     def __post_init__(self) -> None:
         self._check(least_degree=2)
         if self.penalty is not None:
             checks.positive("penalty", self.penalty)
 
-    def _discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         return Penalised(self, equation, cells)
 
 
@@ -78,15 +77,13 @@ class Penalised(Discretisation):
         self._inverse_size = _inverse_size(cells)
         self._dS = ufl.dS(degree=2 * self.order)
 
-    def _jumps(self, u: Any, v: Any) -> Any:
+    def _jumps(self, u: Expression, v: Expression) -> Expression:
         normal = ufl.FacetNormal(self.cells.mesh)
         weight = self._penalty * ufl.avg(self._inverse_size)
         return weight * ufl.jump(ufl.grad(u), normal) * ufl.jump(ufl.grad(v), normal)
 
     def prepare(self, previous: Pair | None) -> None:
-        if previous is not None and not self.equation.linear:
-            transfer(previous.u, self.pair.u, self.cells)
-        self._u.impose()
+        self._u.start_from(previous.u if previous and not self.equation.linear else None)
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         u, v = ufl.TrialFunction(self._u.space), ufl.TestFunction(self._u.space)
@@ -101,21 +98,8 @@ class Penalised(Discretisation):
         shares = self._jumps(u, u) * ufl.avg(ufl.TestFunction(constants)) * self._dS
         jumps = fem.assemble_vector(compiled(shares, self.cells.comm))
         jumps.scatter_reverse(la.InsertMode.add)
-        w = self._averaged_gradient()
+        w = Field(self._spaces, lagrange(self.cells, self.order), vector=True)
+        w.average_gradient(u)
         lift = self._spaces.lift(w, self._u)
         of_cells = jumps.array[constants.dofmap.list[: self.cells.count, 0]]
         return Approximation(self.pair, Pair(u, w.function), lift, of_cells)
-
-    def _averaged_gradient(self) -> Field:
-        """The mean of ∇u over the cells at each node, by volume, with the tangential condition."""
-        cells = self.cells
-        w = Field(self._spaces, lagrange(cells, self.order), vector=True)
-        rows = [np.empty((0, cells.dim + 1))]
-        for block in cells.blocks(node_rule(w.space.ufl_element())):
-            volume = np.broadcast_to(np.abs(block.determinant), block.shape)
-            weighted = [volume * slope for slope in block.gradient(self.pair.u)[0]]
-            rows.append(np.array([*weighted, volume]).T.reshape(-1, cells.dim + 1))
-        sums = accumulate(w.space, w.space.dofmap.list[: cells.count].ravel(), np.vstack(rows))
-        w.function.x.array[:] = (sums[:, :-1] / sums[:, -1:]).ravel()
-        w.impose()
-        return w

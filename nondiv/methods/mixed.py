@@ -1,8 +1,8 @@
 """The paper's saddle point: the stabilised form, with rot w = 0 imposed by a multiplier."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cache
-from typing import Any
 
 import basix
 import basix.ufl
@@ -12,19 +12,20 @@ from dolfinx import fem
 
 from nondiv.algebra.constraints import nodal, unconstrained
 from nondiv.algebra.system import Equations, Unknown
-from nondiv.equation import Equation
-from nondiv.errors import InputError
-from nondiv.geometry.cells import Cells
-from nondiv.geometry.nodes import on_boundary
-from nondiv.methods.base import Discretisation, SimplexMethod
-from nondiv.methods.forms import gradient_jet
+from nondiv.equations.equation import Equation
+from nondiv.equations.operators import rot
+from nondiv.meshes.cells import Cells
 from nondiv.methods.gradient import Stabilised
-from nondiv.methods.nodal import lagrange
-from nondiv.operators import rot
+from nondiv.methods.parts.forms import gradient_jet
+from nondiv.methods.parts.nodal import lagrange
+from nondiv.methods.parts.scheme import Discretisation, SimplexScheme
+from nondiv.points.nodes import on_boundary
+from nondiv.support.errors import InputError
+from nondiv.support.types import Element, Expression
 
 
 @dataclass(frozen=True)
-class Mixed(SimplexMethod):
+class Mixed(SimplexScheme):
     """The paper's mixed method. The arguments are those of `Gradient`.
 
     In 2D it is Taylor–Hood P_k/P_{k−1} with k ≥ 2. In 3D it is P_k with face bubbles, k ≥ 1, and
@@ -40,14 +41,14 @@ class Mixed(SimplexMethod):
     def __post_init__(self) -> None:
         self._check(least_degree=1)
 
-    def _discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         if cells.dim == 2 and self.degree < 2:
             raise InputError("Taylor–Hood needs degree 2 or more in 2D; for 1 use Gradient(1).")
         return SaddlePoint(self, equation, cells)
 
 
 @cache
-def with_face_bubbles(degree: int) -> Any:
+def with_face_bubbles(degree: int) -> Element:
     """P₁ or P₂ on the tetrahedron plus its four cubic face bubbles, with nodes at face centres."""
     cell = basix.CellType.tetrahedron
     base = basix.ufl.element("Lagrange", cell, degree).basix_element
@@ -90,11 +91,16 @@ class SaddlePoint(Stabilised):
         primal, dx, dim = super().equations(), self.forms.dx, self.cells.dim
         unknowns, matrix, n = list(primal.unknowns), dict(primal.matrix), len(primal.unknowns)
 
-        def couple(i: int, j: int, spaces: Any, integrand: Any) -> None:
+        def couple(
+            i: int,
+            j: int,
+            spaces: Sequence[fem.FunctionSpace],
+            integrand: Callable[..., Expression],
+        ) -> None:
             matrix[i, j] = integrand(ufl.TestFunction(spaces[0]), ufl.TrialFunction(spaces[1])) * dx
             matrix[j, i] = integrand(ufl.TrialFunction(spaces[0]), ufl.TestFunction(spaces[1])) * dx
 
-        def twist(w: Any, q: Any) -> Any:
+        def twist(w: Expression, q: Expression) -> Expression:
             return ufl.inner(
                 ufl.as_vector(rot(gradient_jet(w).Dw, dim)), q if dim == 3 else ufl.as_vector([q])
             )

@@ -12,16 +12,17 @@ import shutil
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from nondiv.drawing import vtk
-from nondiv.errors import OutputError
-from nondiv.geometry.partition import Partition
+from nondiv.loops.results import Level, Solution
+from nondiv.meshes.partition import Partition
 from nondiv.output import records
-from nondiv.parallel import Comm, together
-from nondiv.solution import Level, Solution
+from nondiv.support.errors import OutputError
+from nondiv.support.parallel import Comm, together
+from nondiv.support.types import Record
 
 FIGURES = ("history", "u", "mesh", "indicators", "control", "surface")
 _FILES = (records.RECORD, "history.csv", "solution.pvtu", *(f"{name}.png" for name in FIGURES))
@@ -52,7 +53,7 @@ class Folder:
     def __init__(self, comm: Comm, path: Path, resume: bool, overwrite: bool) -> None:
         self.comm, self.path = comm, path
         self._lock: IO[str] | None = None
-        stored: Any = None, []
+        stored: tuple[Record, list[Level]] = {}, []
         try:
             with self.writing():
                 if comm.rank == 0:
@@ -76,7 +77,7 @@ class Folder:
                 cause = error.strerror or error
                 raise OutputError(f"Cannot write to {self.path}: {cause}.") from None
 
-    def _open(self, resume: bool, overwrite: bool) -> Any:
+    def _open(self, resume: bool, overwrite: bool) -> tuple[Record, list[Level]]:
         self.path.mkdir(parents=True, exist_ok=True)
         earlier = (self.path / records.RECORD).exists()
         taken = [
@@ -99,10 +100,10 @@ class Folder:
         trial = self.path / ".partial-trial"
         trial.touch()
         trial.unlink()
-        return records.read_record(self.path) if resume and earlier else (None, [])
+        return records.read_record(self.path) if resume and earlier else ({}, [])
 
     def store(
-        self, header: dict[str, Any], history: list[Level], solution: Solution, partition: Partition
+        self, header: Record, history: list[Level], solution: Solution, partition: Partition
     ) -> None:
         comm, name = self.comm, f"level-{len(history) - 1:03d}"
         with self.writing():
@@ -112,7 +113,10 @@ class Folder:
                 shutil.rmtree(self.path / name, ignore_errors=True)
                 (self.path / name).mkdir()
         name = comm.bcast(name)
-        piece, state = vtk.local_piece(solution._cells, solution._fields()), partition.state()
+        piece, state = (
+            vtk.local_piece(solution.state.cells, solution.functions()),
+            partition.state(),
+        )
         state.pop("previous", None)
         source, mesh = f"{name}/piece-{comm.rank}.vtu", self.path / name / f"mesh-{comm.rank}.npz"
         with self.writing():
@@ -132,7 +136,7 @@ class Folder:
                 for figure in FIGURES:  # They show an earlier level.
                     (self.path / f"{figure}.png").unlink(missing_ok=True)
 
-    def commit(self, header: dict[str, Any], history: list[Level]) -> None:
+    def commit(self, header: Record, history: list[Level]) -> None:
         """Write the history. On the first rank only."""
         self._header = header
         self._write("history.csv", records.as_csv(history))

@@ -3,13 +3,17 @@
 import os
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nondiv.drawing.figures import new_figure, save
-from nondiv.errors import InputError
-from nondiv.solution import Level, rate
+from nondiv.loops.results import Level, rate
+from nondiv.support.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _QUANTITIES = {
     "error_estimate": ("bound", "v"),
@@ -30,7 +34,7 @@ def _series(history: Sequence[Level], name: str) -> np.ndarray:
     return np.array([row for row in rows if min(row) > 0]).reshape(-1, 2)
 
 
-def _guides(axes: Any, slopes: Sequence[float]) -> None:
+def _guides(axes: "Axes", slopes: Sequence[float]) -> None:
     """Lines of these slopes from one point, in the corner that falling curves leave empty."""
     (left, right), (bottom, top) = np.log(axes.get_xlim()), np.log(axes.get_ylim())
     steepest = max(map(abs, slopes))
@@ -42,7 +46,7 @@ def _guides(axes: Any, slopes: Sequence[float]) -> None:
         axes.loglog(np.exp(x), np.exp(y), color="0.35", linewidth=0.8, scalex=False, scaley=False)
         fraction = Fraction(slope).limit_denominator(4)
         text = str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:g}"
-        end = np.exp([x[1], y[1]])
+        end = np.exp(x[1]), np.exp(y[1])
         axes.annotate(f"$N^{{{text}}}$", end, (3, 0), textcoords="offset points", va="center")
 
 
@@ -53,7 +57,7 @@ def plot_history(
     quantities: Sequence[str] = tuple(_QUANTITIES),
     slopes: Sequence[float] | None = None,
     title: str = "",
-) -> Any:
+) -> "Figure":
     """A Matplotlib figure of one history, or of several by label. Call it on one rank.
 
     Args:

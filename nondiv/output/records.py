@@ -7,16 +7,16 @@ import os
 import platform
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
 
 import basix
 import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from nondiv.errors import OutputError
-from nondiv.estimate import Errors
-from nondiv.solution import Level
+from nondiv.certify.estimate import Errors
+from nondiv.loops.results import Level
+from nondiv.support.errors import OutputError
+from nondiv.support.types import Record
 from nondiv.version import __version__
 
 FORMAT_VERSION = 1
@@ -34,7 +34,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def as_json(header: dict[str, Any], history: list[Level]) -> str:
+def as_json(header: Record, history: list[Level]) -> str:
     record = {"format_version": FORMAT_VERSION, "versions": versions()} | header
     record["levels"] = [asdict(level) for level in history]
     return json.dumps(record, indent=1, default=str) + "\n"
@@ -43,7 +43,7 @@ def as_json(header: dict[str, Any], history: list[Level]) -> str:
 def as_csv(history: list[Level]) -> str:
     text, writer = io.StringIO(), None
     for number, level in enumerate(history):
-        row: dict[str, Any] = {"level": number} | asdict(level)
+        row: Record = {"level": number} | asdict(level)
         errors = row.pop("errors") or {}
         row |= {f"{item.name}_error": errors.get(item.name) for item in fields(Errors)}
         if writer is None:
@@ -53,7 +53,7 @@ def as_csv(history: list[Level]) -> str:
     return text.getvalue()
 
 
-def read_record(folder: Path) -> tuple[dict[str, Any], list[Level]]:
+def read_record(folder: Path) -> tuple[Record, list[Level]]:
     """A folder's JSON record, and the levels in it."""
     path = folder / RECORD
     try:

@@ -1,48 +1,60 @@
 """An adaptive run that keeps its results in a folder, and can be resumed."""
 
+import json
 import logging
 import math
 import os
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass
 from pathlib import Path
-from typing import Any
 
-from nondiv.adapting import MAX_DOFS, Loop
-from nondiv.equation import Equation
-from nondiv.errors import InputError, OutputError
-from nondiv.geometry.partition import Partition
-from nondiv.marking import Doerfler, Marking, Maximum, Uniform
-from nondiv.methods.base import Method
+from nondiv.equations.equation import Equation
+from nondiv.equations.problems import Statement, equation_of
+from nondiv.loops.adaptive import MAX_DOFS, Loop
+from nondiv.loops.choice import MethodLike, scheme_for
+from nondiv.loops.marking import Doerfler, Marking, Maximum, Uniform
+from nondiv.loops.results import Result, Solution
+from nondiv.meshes.partition import Partition
 from nondiv.methods.bfs import BFS
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty
 from nondiv.methods.mixed import Mixed
+from nondiv.methods.own import Own
+from nondiv.methods.parts.scheme import Scheme
 from nondiv.output.folder import Folder, replacing
 from nondiv.output.plots import plot_history
-from nondiv.parallel import log
-from nondiv.solution import Result, Solution
-from nondiv.solving import checked_method
+from nondiv.support.errors import InputError, OutputError
+from nondiv.support.parallel import log
+from nondiv.support.types import PetscOptions, Record
 
-METHODS = {"gradient": Gradient, "mixed": Mixed, "bfs": BFS, "ip": InteriorPenalty}
-MARKINGS = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
+METHODS: dict[str, type[Scheme]] = {
+    "gradient": Gradient,
+    "mixed": Mixed,
+    "bfs": BFS,
+    "ip": InteriorPenalty,
+}
+MARKINGS: dict[str, type[Marking]] = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
 _DRAWN_CELLS = 400_000
 
 
-def _described(choice: Any, kinds: Mapping[str, type]) -> dict[str, Any]:
-    names = [name for name, kind in kinds.items() if type(choice) is kind]
-    return {"name": names[0]} | asdict(choice) if names else {"name": repr(choice)}
+def _described(choice: object, kinds: Mapping[str, type]) -> Record:
+    choice = choice.method if isinstance(choice, Own) else choice
+    names = {kind: name for name, kind in kinds.items()}
+    settings = vars(choice) if is_dataclass(choice) else {}
+    # As it is read back, so that the two compare equal.
+    described = settings | {"name": names.get(type(choice), type(choice).__name__)}
+    return json.loads(json.dumps({"name": ""} | described, default=str))
 
 
-def _rebuilt(description: dict[str, Any], kinds: Mapping[str, type]) -> Any:
+def _rebuilt[T](description: Record, kinds: Mapping[str, type[T]]) -> T | None:
     arguments = dict(description)
     kind = kinds.get(arguments.pop("name"))
-    return kind and kind(**arguments)
+    return kind(**arguments) if kind else None
 
 
-def _domain_key(problem: Equation) -> str:
-    return f"{int(problem.domain._boundary.origin.sum()) % 2**64:016x}"
+def _domain_key(equation: Equation) -> str:
+    return f"{int(equation.region.boundary.origin.sum()) % 2**64:016x}"
 
 
 def _draw(folder: Folder, result: Result, title: str) -> None:
@@ -69,15 +81,15 @@ def _draw(folder: Folder, result: Result, title: str) -> None:
 
 
 def run(
-    problem: Equation,
-    method: Method | None = None,
+    problem: Statement,
+    method: MethodLike | None = None,
     *,
     out: str | os.PathLike[str],
     tol: float | None = None,
     max_dofs: int = MAX_DOFS,
     marking: Marking | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
-    callback: Callable[[Solution], Any] | None = None,
+    petsc_options: PetscOptions | None = None,
+    callback: Callable[[Solution], object] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     figures: bool = True,
@@ -93,17 +105,18 @@ def run(
     """
     if resume and overwrite:
         raise InputError("Ask either to resume or to overwrite, not both.")
-    checked_method(problem, method)
+    equation = equation_of(problem)
+    scheme_for(equation, method)
     with closing(Folder(problem.domain.comm, Path(out), resume, overwrite)) as folder:
         record, history = folder.record, folder.history
         if record:
             method = method or _rebuilt(record["method"], METHODS)
             marking = marking or _rebuilt(record["marking"], MARKINGS)
-        loop = Loop(problem, method, tol, max_dofs, marking, petsc_options)
+        loop = Loop(equation, method, tol, max_dofs, marking, petsc_options)
         header = {
             "problem": str(name),
-            "domain": _domain_key(problem),
-            "sampled_controls": problem.sampled,
+            "domain": _domain_key(equation),
+            "sampled_controls": equation.sampled,
             "method": _described(loop.method, METHODS),
             "marking": _described(loop.marking, MARKINGS),
             "tol": loop.tol,
@@ -114,7 +127,7 @@ def run(
         def mismatch(what: str) -> OutputError:
             return OutputError(f"Cannot resume {folder.path}: it holds a run {what}.")
 
-        partition, expected = loop.method._start(problem), None
+        partition, expected = loop.method.first_mesh(equation), None
         if record:
             if record["domain"] != header["domain"]:
                 raise mismatch("on another domain")

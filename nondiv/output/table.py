@@ -1,16 +1,15 @@
 """One aligned row a level, from one rank."""
 
 import math
-from typing import Any
 
 from mpi4py import MPI
 
-from nondiv.solution import Level, Solution
+from nondiv.loops.results import Level, Solution
 
 _WIDTHS = {"level": 5, "unknowns": 9, "rate": 6, "policies": 8, "seconds": 8}
 
 
-def echo(*values: Any) -> None:
+def echo(*values: object) -> None:
     """Print from the first rank of `MPI.COMM_WORLD` only."""
     if MPI.COMM_WORLD.rank == 0:
         print(*values, flush=True)

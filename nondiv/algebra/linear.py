@@ -1,0 +1,208 @@
+"""The choice of linear solver, and the check that it succeeded."""
+
+import itertools
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from nondiv.algebra import multigrid
+from nondiv.algebra.system import Equations, System
+from nondiv.support import memory
+from nondiv.support.errors import InputError, MemoryLimitError, SolverError
+from nondiv.support.parallel import log
+from nondiv.support.types import PetscOptions
+
+_DIRECT_UP_TO = {2: 20_000, 3: 4_000}  # Unknowns. Multigrid starts to win a little below these.
+_STALLED = 250
+_WORKSPACE_ERRORS = (-8, -9, -17, -20)  # MUMPS asks for a larger ICNTL(14).
+_prefixes = itertools.count()
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Iteration stops when the energy of the error is below either tolerance."""
+
+    relative: float
+    absolute: float = 0.0
+
+
+def _reason(ksp: PETSc.KSP) -> str:
+    names = {
+        value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+    }
+    return names.get(ksp.getConvergedReason(), "an unknown reason")
+
+
+def _shape(equations: Equations) -> tuple[int, float]:
+    """The dimension, and an estimate of the matrix's non-zeros."""
+    spaces = [unknown.function.function_space for unknown in equations.unknowns]
+    topology = spaces[0].mesh.topology
+    widths = [space.element.space_dimension for space in spaces]
+    per_cell = sum(widths[i] * widths[j] for i, j in equations.matrix)
+    unshared = 0.65 if topology.dim == 2 else 0.38
+    return topology.dim, unshared * per_cell * topology.index_map(topology.dim).size_global
+
+
+def bytes_needed(equations: Equations, direct: bool) -> float:
+    """A rough figure for the peak memory of a solve, from fits to measured runs."""
+    dim, entries = _shape(equations)
+    size = max(equations.size, 2)
+    fill = 6 * size * math.log2(size) if dim == 2 else 25 * size ** (4 / 3)
+    return 30 * entries + 400 * size + direct * 8 * fill * (1 if equations.symmetric else 2)
+
+
+class LinearSolver:
+    """Solves directly where that is faster, and else by multigrid with a direct fallback.
+
+    Attributes:
+        iterations: Of the last solve; zero if it was direct.
+    """
+
+    def __init__(self, options: PetscOptions | None = None) -> None:
+        if options is not None and not isinstance(options, Mapping):
+            raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}.')
+        self._options = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
+        self._chosen = bool({"pc_type", "ksp_type", "ksp_max_it"} & self._options.keys())
+        self._stalled = False
+        self._unused: set[str] | None = None
+        self.iterations = 0
+
+    def solve(self, equations: Equations, accuracy: Accuracy) -> None:
+        """Correct the unknowns' functions so that they solve the equations. Collective."""
+        self.iterations = 0
+        if equations.size == 0:
+            return
+        kind = self._kind(equations)
+        with System(equations) as system:
+            what = f"{'A direct' if kind == 'direct' else 'An iterative'} solve"
+            needed = bytes_needed(equations, kind == "direct")
+            memory.require(system.comm, needed, f"{what} with {equations.size} unknowns")
+            system.assemble()
+            fault = self._attempt(system, kind, accuracy)
+            if fault and kind == "multigrid" and not self._chosen:
+                message = f"Multigrid stalled ({fault}); solving directly from here on."
+                log(system.comm, logging.WARNING, message)
+                needed = bytes_needed(equations, direct=True)
+                memory.require(system.comm, needed, "The direct solve after multigrid stalled")
+                self._stalled = True
+                fault = self._attempt(system, "direct", accuracy)
+            if fault:
+                remedy = (
+                    "Check petsc_options, or leave them out."
+                    if self._options
+                    else "The matrix is singular to rounding: check the data and the mesh."
+                )
+                raise SolverError(
+                    f"The linear solve with {equations.size} unknowns failed ({fault}). {remedy}"
+                )
+
+    def _kind(self, equations: Equations) -> str:
+        wanted = self._options.get("pc_type")
+        if wanted not in (None, "mg"):
+            return "direct" if wanted in ("lu", "cholesky") else "custom"
+        if equations.unknowns[0].coarse is None:
+            if wanted:
+                raise InputError('pc_type "mg" is for Gradient and Mixed; this method has none.')
+            return "direct"
+        if wanted or self._options.get("ksp_type", "preonly") != "preonly":
+            return "multigrid"
+        small = equations.size <= _DIRECT_UP_TO[_shape(equations)[0]]
+        return "direct" if small or self._stalled or "ksp_type" in self._options else "multigrid"
+
+    def _attempt(self, system: System, kind: str, accuracy: Accuracy) -> str | None:
+        """Solve and update the functions, or say what went wrong."""
+        rhs, correction = system.vectors()
+        if not math.isfinite(rhs.norm()):
+            return "the right-hand side overflows"
+        try:
+            for workspace in (40, 200, 1000, 5000):
+                ksp = self._configured(system, kind, accuracy, workspace)
+                ksp.solve(rhs, correction)
+                pc = system.keep(ksp.getPC())
+                if ksp.getConvergedReason() > 0 or pc.getFactorSolverType() != "mumps":
+                    break
+                code = system.keep(pc.getFactorMatrix()).getMumpsInfog(1)
+                if code == -13:
+                    raise MemoryLimitError("The factorisation ran out of memory. Ask for less.")
+                if code not in _WORKSPACE_ERRORS:
+                    break
+        except PETSc.Error as error:
+            return f"PETSc: {str(error).splitlines()[-1].split('] ')[-1].strip()}"
+        self._warn_of_unused(system, ksp)
+        if ksp.getConvergedReason() <= 0:
+            return f"{_reason(ksp)} after {ksp.getIterationNumber()} iterations"
+        if ksp.getType() == "preonly":
+            # PETSc reports success here whatever the preconditioner did.
+            residual = system.keep(rhs.duplicate())
+            system.keep(ksp.getOperators()[0]).mult(correction, residual)
+            residual.axpy(-1.0, rhs)
+            if not residual.norm() <= 1e-7 * rhs.norm() + 1e-12 * correction.norm():
+                return f"the relative residual is {residual.norm() / rhs.norm():.2g}"
+        self.iterations = 0 if ksp.getType() == "preonly" else ksp.getIterationNumber()
+        system.update(correction)
+        return None
+
+    def _configured(
+        self, system: System, kind: str, accuracy: Accuracy, workspace: int
+    ) -> PETSc.KSP:
+        equations = system.equations
+        definite = equations.symmetric and not equations.saddle
+        ksp = system.keep(PETSc.KSP().create(system.comm))
+        prefix = f"nondiv{next(_prefixes)}_"
+        ksp.setOptionsPrefix(prefix)
+        options: dict[str, object] = {
+            "ksp_type": "fcg" if definite else "gmres",
+            # GMRES measures the error in a weaker norm than its energy.
+            "ksp_rtol": accuracy.relative * (1 if definite else 0.1),
+            "ksp_atol": 0.0 if "ksp_rtol" in self._options else accuracy.absolute,
+            "ksp_max_it": 10_000 if self._chosen else _STALLED * (1 + equations.saddle),
+            "ksp_gmres_restart": 60,
+            "ksp_fcg_mmax": 4,
+            "ksp_fcg_nprealloc": 4,
+            "ksp_fcg_truncation_type": "standard",
+        }
+        if definite and self._options.get("ksp_type", "cg") in ("cg", "fcg"):
+            options["ksp_norm_type"] = "natural"
+        operator = system.operator(anchored=kind != "multigrid")
+        if kind == "multigrid":
+            ksp.setOperators(operator, system.operator(False, stand_ins=True))
+            preconditioner = multigrid.Preconditioner(system, definite)
+            options |= preconditioner.options
+            if "ksp_type" in self._options:  # The user's method may need a symmetric cycle.
+                options = {n: v for n, v in options.items() if v != "kaskade"}
+        else:
+            if operator.getType() == "nest":
+                operator = system.keep(operator.convert("aij", PETSc.Mat()))
+            if equations.symmetric:
+                operator.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            ksp.setOperators(operator)
+        if kind == "direct":
+            options = {
+                "ksp_type": "preonly",
+                "ksp_rtol": accuracy.relative,
+                "pc_type": "cholesky" if equations.symmetric else "lu",
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_7": 2 if _shape(equations)[0] == 2 else 7,  # AMF is fastest in 2D.
+                "mat_mumps_icntl_14": workspace,
+            }
+        options |= {n: v for n, v in self._options.items() if (n, v) != ("pc_type", "mg")}
+        database = PETSc.Options(prefix)
+        for name, value in options.items():
+            database[name] = value
+            system.callback(database.delValue, name)
+        if kind == "multigrid":
+            preconditioner.install(ksp)
+        else:
+            ksp.setFromOptions()
+        return ksp
+
+    def _warn_of_unused(self, system: System, ksp: PETSc.KSP) -> None:
+        if self._unused is None:
+            prefix, used = ksp.getOptionsPrefix(), PETSc.Options().used
+            self._unused = {n for n in self._options if n != "pc_type" and not used(prefix + n)}
+            if self._unused:
+                message = f"The first solve did not use the PETSc options {sorted(self._unused)}."
+                log(system.comm, logging.WARNING, message)

@@ -1,0 +1,1 @@
+"""Indicators, error bounds, and the integrals that they rest on."""

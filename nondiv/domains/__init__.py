@@ -1,0 +1,1 @@
+"""The domains that users construct, and the finding of their boundaries."""

@@ -1,0 +1,1 @@
+"""From a mesh to its flat faces, arcs and corners."""

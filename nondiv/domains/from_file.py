@@ -1,0 +1,41 @@
+"""A domain from a mesh file."""
+
+import os
+
+from mpi4py import MPI
+
+from nondiv.domains.boundary.in_2d import Corners
+from nondiv.domains.domain import Domain
+from nondiv.domains.files import read_arrays
+from nondiv.domains.region import region_of
+from nondiv.domains.validity import check_cells, check_manifold
+from nondiv.meshes.build import mesh_from_arrays
+from nondiv.support.errors import DomainError
+from nondiv.support.parallel import Comm, together
+
+
+def read_mesh(
+    path: str | os.PathLike[str], *, corners: Corners = "auto", comm: Comm = MPI.COMM_WORLD
+) -> Domain:
+    """The domain in a Gmsh (2.2 or 4.1), XDMF or VTU file, with its cell tags. Collective.
+
+    `corners` is as for `Domain`.
+    """
+    arrays = None
+    with together(comm):
+        if comm.rank == 0:
+            arrays = read_arrays(path)
+    arrays = comm.bcast(arrays)
+    try:
+        check_cells(arrays.points[arrays.cells])
+        check_manifold(arrays.cells)
+        mesh = mesh_from_arrays(comm, arrays.points, arrays.cells)
+        region = region_of(mesh, corners, arrays.edge_nodes)
+    except DomainError as error:
+        raise DomainError(f"{os.fspath(path)}: {error}") from None
+    if arrays.tags is not None:
+        mine = slice(comm.rank, None, comm.size)
+        region = region.tagged_by_corners(arrays.points[arrays.cells[mine]], arrays.tags[mine])
+    domain = Domain.__new__(Domain)
+    domain.region = region
+    return domain

@@ -1,0 +1,106 @@
+"""The record behind a domain: its mesh, its boundary, and the first mesh to solve on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
+
+from nondiv.domains.boundary.finding import find_boundary
+from nondiv.domains.boundary.in_2d import Corners
+from nondiv.meshes.build import input_index, mesh_from_cells, vertex_keys
+from nondiv.meshes.cells import Cells, corners_of, owned_count
+from nondiv.meshes.keys import fingerprints
+from nondiv.meshes.quadrilaterals import split_quadrilaterals
+from nondiv.meshes.triangulation import Triangulation
+from nondiv.meshes.true_boundary import Boundary
+from nondiv.support import memory
+from nondiv.support.parallel import Comm, Directory, replicate, total
+from nondiv.support.types import Points
+
+BYTES_PER_CELL = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Everything is collective.
+
+    Attributes:
+        mesh: The domain's own mesh, on which data are defined.
+        start: Its straight simplices, after `refinements` uniform refinements.
+        tags: The cells' tags, in DG0.
+        lines: The grid lines, if it is a `Grid`.
+    """
+
+    mesh: Mesh
+    start: Triangulation
+    tags: fem.Function | None = None
+    lines: tuple[np.ndarray, ...] | None = None
+    refinements: int = 0
+
+    @property
+    def comm(self) -> Comm:
+        return self.mesh.comm
+
+    @property
+    def dim(self) -> int:
+        return int(self.mesh.topology.dim)
+
+    @property
+    def boundary(self) -> Boundary:
+        return self.start.boundary
+
+    def refined(self, times: int) -> "Region":
+        cells = float(total(self.comm, self.start.count)) * 2.0 ** (self.dim * times)
+        memory.require(self.comm, cells * BYTES_PER_CELL, f"A mesh of {cells:.3g} cells")
+        start = self.start
+        for _ in range(times):
+            start = start.refine(np.ones(start.count, dtype=bool))
+        return replace(self, start=start, refinements=self.refinements + times)
+
+    def tagged(self, cells: np.ndarray, values: np.ndarray) -> "Region":
+        tags = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+        tags.x.array[tags.function_space.dofmap.list[cells, 0]] = values
+        return replace(self, tags=tags)
+
+    def tagged_by_corners(self, corners: Points, values: np.ndarray) -> "Region":
+        """With tags for the cells that have these vertices, given on any rank."""
+        own = np.arange(owned_count(self.mesh))
+        table = Directory(self.comm, fingerprints(corners), values)
+        return self.tagged(own, table[fingerprints(corners_of(self.mesh, own))])
+
+
+def _straight_simplices(mesh: Mesh) -> Mesh:
+    """The mesh itself where possible, else a copy with straight triangles or tetrahedra."""
+    quadrilaterals = mesh.topology.cell_name() == "quadrilateral"
+    if not quadrilaterals and mesh.geometry.cmaps[0].degree == 1:
+        return mesh
+    count = owned_count(mesh)
+    keys, corners = vertex_keys(mesh, count), corners_of(mesh, slice(count))
+    if quadrilaterals:
+        cyclic = np.array([0, 1, 3, 2])
+        halves = (np.arange(count)[:, None, None], cyclic[split_quadrilaterals(corners[:, cyclic])])
+        keys, corners = keys[halves].reshape(-1, 3), corners[halves].reshape(-1, 3, 2)
+    return mesh_from_cells(mesh.comm, keys, corners)
+
+
+def edge_nodes_of(mesh: Mesh) -> np.ndarray | None:
+    """Both ends and the middle of each boundary edge of a 2D mesh of higher order."""
+    if mesh.geometry.cmaps[0].degree == 1 or mesh.topology.dim != 2:
+        return None
+    mesh.topology.create_connectivity(1, 2)
+    nodes = entities_to_geometry(mesh, 1, exterior_facet_indices(mesh.topology))
+    return replicate(mesh.comm, mesh.geometry.x[nodes[:, [0, 1, 1 + nodes.shape[1] // 2]], :2])
+
+
+def region_of(
+    mesh: Mesh, corners: Corners, edge_nodes: Points | None = None, precision: float | None = None
+) -> Region:
+    """`precision` is that of the coordinates; by default their digits tell it. Collective."""
+    simplices = _straight_simplices(mesh)
+    cells = Cells(simplices, fingerprints(corners_of(simplices, slice(owned_count(simplices)))))
+    if mesh.topology.cell_name() == "quadrilateral":
+        whole = fingerprints(corners_of(mesh, slice(owned_count(mesh))))
+        cells = Cells(simplices, whole[input_index(simplices, cells.count) // 2])
+    boundary = find_boundary(cells, corners, edge_nodes, precision)
+    return Region(mesh, Triangulation(simplices, cells.origin, boundary))

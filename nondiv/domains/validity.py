@@ -1,0 +1,48 @@
+"""Refusing meshes that cannot be solved on."""
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from nondiv.support.errors import DomainError, place
+from nondiv.support.tensors import adjugate
+
+
+def check_mesh(mesh: object) -> None:
+    if not isinstance(mesh, Mesh):
+        raise DomainError(
+            "The domain must be a Grid, a Polygon, a Disk, read_mesh(path) or a DOLFINx mesh, "
+            f"not {type(mesh).__name__}."
+        )
+    if mesh.topology.cell_name() not in ("triangle", "quadrilateral", "tetrahedron"):
+        raise DomainError(
+            f"The mesh has {mesh.topology.cell_name()} cells; use triangles, quadrilaterals or "
+            "tetrahedra."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise DomainError(
+            "The mesh is a surface with three coordinates. For a plane mesh, read it with gdim=2 "
+            "or with nondiv.read_mesh."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise DomainError("The mesh has single-precision coordinates; create it with float64.")
+
+
+def check_cells(corners: np.ndarray) -> None:
+    """Refuse simplices that have no area or volume."""
+    if not np.isfinite(corners).all():
+        raise DomainError("The mesh has coordinates that are not finite. Mesh it again.")
+    sides = np.ascontiguousarray((corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0))
+    flat = np.abs(adjugate(sides)[1]) <= 1e-13 * np.abs(sides).max(axis=(0, 1)) ** len(sides)
+    if flat.any():
+        raise DomainError(
+            f"The cell at {place(corners[flat][0].mean(axis=0))} is degenerate: it has no "
+            f"{'area' if len(sides) == 2 else 'volume'}. Mesh it again."
+        )
+
+
+def check_manifold(cells: np.ndarray) -> None:
+    """DOLFINx cannot build a mesh in which three cells share a facet."""
+    facets = np.vstack([np.delete(cells, i, axis=1) for i in range(cells.shape[1])])
+    facets = facets[np.lexsort(facets.T)]
+    if (facets[2:] == facets[:-2]).all(axis=1).any():
+        raise DomainError("Cells overlap: three of them share one side. Mesh it again.")

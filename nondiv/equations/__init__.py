@@ -1,0 +1,1 @@
+"""What users state, and the checked equation with its Cordes constants."""

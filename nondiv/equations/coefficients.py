@@ -1,0 +1,82 @@
+"""The data A, b, c and f of one or several operators."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import ufl
+
+from nondiv.data.datum import components, expression
+from nondiv.data.fields import Fields
+from nondiv.data.smooth import Smooth
+from nondiv.domains.region import Region
+from nondiv.equations.operators import Jet, Terms, upper
+from nondiv.meshes.cells import Cells
+from nondiv.support.errors import InputError
+from nondiv.support.types import Datum, Entry, Expression
+
+
+@dataclass(frozen=True)
+class Control:
+    """One control: the data of A:D²u + b·∇u − cu − f, each given as for `Problem`."""
+
+    A: Datum
+    f: Datum | None
+    b: Datum | None = None
+    c: Datum | None = None
+
+
+def read_terms(given: Control, region: Region, exact: Smooth | None, label: str = "") -> Terms:
+    """A user's data in UFL, with b and c always present. Collective."""
+    dim, axes = region.dim, range(region.dim)
+    A = expression(f"A{label}", given.A, region, (dim, dim))
+    b = ufl.zero(dim) if given.b is None else expression(f"b{label}", given.b, region, (dim,))
+    terms = Terms(
+        [[(A[i, j] + A[j, i]) / 2 if i != j else A[i, i] for j in axes] for i in axes],
+        components(b),
+        expression(f"c{label}", 0.0 if given.c is None else given.c, region),
+        None,
+    )
+    if given.f is not None:
+        return replace(terms, f=expression(f"f{label}", given.f, region))
+    if exact is None:
+        raise InputError(f"f{label} is missing. Give f, or give exact to derive it from.")
+    jet = Jet(exact.hessian, exact.gradient, exact.gradient, exact.u)
+    return replace(terms, f=terms.apply(jet))
+
+
+class Coefficients:
+    """The entries of some operators, as one program. Collective.
+
+    Attributes:
+        lower_order: Whether the operators keep their b and c.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        operators: Sequence[Terms],
+        placeholders: Sequence[Expression] = (),
+        lower_order: bool = False,
+    ) -> None:
+        self.operators, self._dim = operators, region.dim
+        names = ["A"] * len(upper(region.dim)) + ["b"] * region.dim + ["c", "f"]
+        named = [pair for terms in operators for pair in zip(names, terms.entries())]
+        self.fields = Fields(region, named, placeholders)
+        constants = zip(self.fields.names, self.fields.program.constants)
+        self.lower_order = lower_order or any(name in "bc" and v != 0 for name, v in constants)
+
+    def split(self, values: Sequence[Entry]) -> list[Terms]:
+        """The operators that have the program's `values` as their entries."""
+        width = len(values) // len(self.operators)
+        operators = [
+            Terms.from_entries(values[start : start + width], self._dim)
+            for start in range(0, len(values), width)
+        ]
+        if self.lower_order:
+            return operators
+        return [replace(terms, b=None, c=None) for terms in operators]
+
+    def on(self, cells: Cells) -> Callable[..., list[Terms]]:
+        """Like `Fields.on`, for whole operators. Collective."""
+        evaluate = self.fields.on(cells)
+        return lambda block, given=None: self.split(evaluate(block, given))

@@ -1,0 +1,124 @@
+"""The controls of a Hamilton–Jacobi–Bellman problem: as users give them, and once checked."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+
+import basix.ufl
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from nondiv.data.datum import as_tensor, call, components
+from nondiv.data.fields import Fields
+from nondiv.data.smooth import Smooth
+from nondiv.domains.region import Region
+from nondiv.equations.coefficients import Coefficients, Control, read_terms
+from nondiv.equations.operators import Terms
+from nondiv.support import checks
+from nondiv.support.errors import InputError
+from nondiv.support.types import Entry, Expression, Tensor
+
+_MAX_CONTROLS = 5000
+
+
+@dataclass(frozen=True)
+class ControlSet:
+    """A continuous set of controls.
+
+    Args:
+        control: The `Control` for a parameter, which is a number or a tuple of numbers.
+        samples: Parameters. Without `maximiser`, the problem solved and certified is the one with
+            these controls alone. With it, they serve to sample ε and γ and to check it.
+        maximiser: A function (x, hessian, gradient, value) of UFL expressions that gives the
+            parameter at which the sup (or inf) is attained; `control` then gets UFL too.
+    """
+
+    control: Callable[[Entry], Control]
+    samples: Iterable[ArrayLike]
+    _: KW_ONLY
+    maximiser: Callable[[Expression, Expression, Expression, Expression], Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Maximiser:
+    """The user's optimal control, in terms of `placeholders` for D²u, ∇u and u."""
+
+    placeholders: list[Expression]
+    coefficients: Coefficients
+    parameter: Fields
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What a Bellman problem has besides its operators.
+
+    Attributes:
+        labels: A row for each operator: its index, or its parameter.
+        sampled: Whether finitely many controls stand in for a continuous set.
+    """
+
+    labels: np.ndarray
+    sense: str
+    sampled: bool
+    maximiser: Maximiser | None
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.sense == "sup" else -1.0
+
+
+def listed[T](items: Iterable[T]) -> list[T]:
+    if not isinstance(items, Iterable):
+        raise InputError("controls must be a list of nondiv.Control, or a nondiv.ControlSet.")
+    result = [item for _, item in zip(range(_MAX_CONTROLS + 1), items)]
+    if not 1 <= len(result) <= _MAX_CONTROLS:
+        raise InputError(f"There must be from 1 to {_MAX_CONTROLS} controls.")
+    return result
+
+
+def _terms_of(control: object, label: str, region: Region, exact: Smooth | None) -> Terms:
+    if not isinstance(control, Control):
+        raise InputError(f"Each control must be a nondiv.Control, not {type(control).__name__}.")
+    return read_terms(control, region, exact, label)
+
+
+def _maximiser(
+    controls: ControlSet, width: int, sampled: Coefficients, region: Region, exact: Smooth | None
+) -> Maximiser:
+    mesh, dim = region.mesh, region.dim
+    elements = [
+        basix.ufl.element("DG", mesh.basix_cell(), 0, shape=s) for s in ((dim, dim), (dim,), None)
+    ]
+    placeholders = [ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), e)) for e in elements]
+    hessian, *lower = placeholders
+    x = ufl.SpatialCoordinate(mesh)
+    assert controls.maximiser is not None
+    best = call("maximiser", controls.maximiser, x, ufl.sym(hessian), *lower)
+    parameter = as_tensor("maximiser", best)
+    if len(components(parameter)) != width:
+        raise InputError("The maximiser must give a parameter of the same length as a sample.")
+    control = call("control", controls.control, parameter)
+    terms = _terms_of(control, " of the optimal control", region, exact)
+    optimal = Coefficients(region, [terms], placeholders, sampled.lower_order)
+    if optimal.lower_order and not sampled.lower_order:
+        raise InputError("b and c vanish at all samples but not at the maximiser; add samples.")
+    named = [("The maximiser", entry) for entry in components(parameter)]
+    return Maximiser(placeholders, optimal, Fields(region, named, placeholders))
+
+
+def read_controls(
+    given: list[Control] | ControlSet, sense: str, region: Region, exact: Smooth | None
+) -> tuple[Coefficients, Controls]:
+    """Collective."""
+    if isinstance(given, ControlSet):
+        parameters = checks.coordinates("samples", given.samples, InputError)
+        labels = parameters.reshape(len(parameters), -1)
+        controls = [call("control", given.control, sample) for sample in parameters.tolist()]
+    else:
+        labels, controls = np.arange(len(given), dtype=float)[:, None], given
+    operators = [_terms_of(c, f" of control {i}", region, exact) for i, c in enumerate(controls)]
+    coefficients, maximiser = Coefficients(region, operators), None
+    if isinstance(given, ControlSet) and given.maximiser is not None:
+        maximiser = _maximiser(given, labels.shape[1], coefficients, region, exact)
+    sampled = isinstance(given, ControlSet) and maximiser is None
+    return coefficients, Controls(labels, sense, sampled, maximiser)

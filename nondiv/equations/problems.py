@@ -1,0 +1,120 @@
+"""Problems as users state them."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+from nondiv.data.smooth import Smooth
+from nondiv.domains.domain import Domain, DomainLike, as_domain
+from nondiv.domains.region import Region
+from nondiv.equations.coefficients import Coefficients, Control, read_terms
+from nondiv.equations.controls import ControlSet, listed, read_controls
+from nondiv.equations.cordes import Cordes
+from nondiv.equations.equation import Equation, Options, make_equation
+from nondiv.support.errors import InputError
+from nondiv.support.types import Datum, Formula
+
+
+class Statement:
+    """What `Problem` and `BellmanProblem` share: a domain, and the checked `equation` on it."""
+
+    def __init__(self, domain: Domain, equation_on: Callable[[Region], Equation]) -> None:
+        self.domain, self.equation = domain, equation_on(domain.region)
+        self._equation_on = equation_on
+
+    @property
+    def cordes(self) -> Cordes:
+        """The constants sampled on the first mesh, for the LS form with λ = 1."""
+        return self.equation.cordes
+
+    @property
+    def strict(self) -> bool:
+        return self.equation.judge.strict
+
+    def on(self, domain: DomainLike) -> Self:
+        """The same equation on another domain. Collective."""
+        other = copy.copy(self)
+        Statement.__init__(other, as_domain(domain), self._equation_on)
+        return other
+
+
+class Problem(Statement):
+    """A:D²u + b·∇u − cu = f in a convex domain, and u = g on its boundary. Collective.
+
+    A datum is a number, an array, a function of the UFL coordinate `x`, a UFL expression or
+    `fem.Function` on the domain's mesh, or a dict of those by cell tag. Data are read once, here.
+
+    Args:
+        domain: A `Grid`, `Polygon`, `Disk`, `Domain` or DOLFINx mesh.
+        A: A positive definite matrix; only its symmetric part matters.
+        g: A formula with the right boundary values and two derivatives nearby. Zero by default.
+        exact: The solution, if known. A missing f or g is derived from it, and errors are measured.
+        interfaces: Level-set functions of the curves where data jump; 2D meshes are fitted to them.
+        strict: If false, a non-convex domain or a failed Cordes condition gives a warning and
+            `error_bound=None` instead of an error.
+        epsilon: A proven lower bound for ε, to use in place of the sampled one.
+    """
+
+    def __init__(
+        self,
+        domain: DomainLike,
+        A: Datum,
+        f: Datum | None = None,
+        *,
+        b: Datum | None = None,
+        c: Datum | None = None,
+        g: Formula | None = None,
+        exact: Formula | None = None,
+        interfaces: Sequence[Formula] = (),
+        strict: bool = True,
+        epsilon: float | None = None,
+    ) -> None:
+        def read(region: Region, solution: Smooth | None) -> tuple[Coefficients, None]:
+            return Coefficients(region, [read_terms(Control(A, f, b, c), region, solution)]), None
+
+        options = Options(g, exact, interfaces, bool(strict), epsilon)
+        super().__init__(as_domain(domain), partial(make_equation, read, options))
+
+
+class BellmanProblem(Statement):
+    """sup over controls of (A:D²u + b·∇u − cu − f) = 0, and u = g on the boundary. Collective.
+
+    Args:
+        controls: A list of `Control`, or a `ControlSet`.
+        sense: "sup" or "inf".
+
+    The other arguments are those of `Problem`. ε is taken over all controls.
+    """
+
+    def __init__(
+        self,
+        domain: DomainLike,
+        controls: Iterable[Control] | ControlSet,
+        *,
+        g: Formula | None = None,
+        exact: Formula | None = None,
+        sense: str = "sup",
+        interfaces: Sequence[Formula] = (),
+        strict: bool = True,
+        epsilon: float | None = None,
+    ) -> None:
+        if sense not in ("sup", "inf"):
+            raise InputError(f'sense must be "sup" or "inf", not {sense!r}.')
+        self.sense = sense
+        # An iterator can be read only once, and `on` reads the controls again.
+        kept = (
+            replace(controls, samples=listed(controls.samples))
+            if isinstance(controls, ControlSet)
+            else listed(controls)
+        )
+        read = partial(read_controls, kept, sense)
+        options = Options(g, exact, interfaces, bool(strict), epsilon)
+        super().__init__(as_domain(domain), partial(make_equation, read, options))
+
+
+def equation_of(problem: object) -> Equation:
+    if not isinstance(problem, Statement):
+        raise InputError(f"Expected a Problem or BellmanProblem, not {type(problem).__name__}.")
+    return problem.equation

@@ -1,0 +1,119 @@
+"""The data in force at points; for a Bellman problem, those of the optimal control."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nondiv.equations.controls import Controls
+from nondiv.equations.equation import Equation
+from nondiv.equations.operators import Jet, Terms
+from nondiv.meshes.cells import Cells
+from nondiv.points.blocks import Block
+from nondiv.support.errors import InputError, place
+from nondiv.support.tensors import flatten
+from nondiv.support.types import Values
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The data in force at some points, with their γ.
+
+    `weight` is what the residual is multiplied by in the bound, and `control` names the choice.
+    """
+
+    terms: Terms
+    gamma: Values
+    weight: Values
+    control: Sequence[Values] = ()
+
+
+class Sampler:
+    """A linear equation's data on one mesh. Creating it is collective; sampling is not."""
+
+    def __init__(self, equation: Equation, cells: Cells) -> None:
+        self.operators = equation.coefficients.on(cells)
+        self.tally = equation.judge.tally()
+
+    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+        """The data in force on the block, where the solution has this jet."""
+        (terms,) = self.operators(block)
+        gamma = self.tally.gamma(terms, block)
+        return Choice(terms, gamma, gamma)
+
+
+def _pick(options: Sequence[Values], index: np.ndarray) -> Values:
+    """options[index[p]] at each point p; an option is a number or an array over the points."""
+    if all(option is options[0] for option in options):
+        return options[0]
+    if all(np.ndim(option) == 0 for option in options):
+        return np.array(options)[index]
+    result = np.empty(index.shape)
+    for i in np.unique(index):
+        np.copyto(result, options[i], where=index == i)
+    return result
+
+
+class _Enumerator(Sampler):
+    """Chooses, among finitely many controls, the one that maximises γ(L − f)."""
+
+    def __init__(self, equation: Equation, controls: Controls, cells: Cells) -> None:
+        super().__init__(equation, cells)
+        self._controls, self._sign, self._dim = controls, controls.sign, cells.dim
+
+    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+        operators = self.operators(block)
+        gammas = [self.tally.gamma(terms, block) for terms in operators]
+        best, index = np.full(block.shape, -np.inf), np.zeros(block.shape, dtype=np.intp)
+        for i, (terms, gamma) in enumerate(zip(operators, gammas)):
+            value = (self._sign * gamma) * (-terms.f if jet is None else terms.residual(jet))
+            np.copyto(index, i, where=value > best)
+            np.maximum(best, value, out=best)
+        entries = [_pick(options, index) for options in zip(*[t.entries() for t in operators])]
+        gamma = _pick(gammas, index)
+        control = list(self._controls.labels.T[:, index])
+        return Choice(Terms.from_entries(entries, self._dim), gamma, gamma, control)
+
+
+class _Maximising(_Enumerator):
+    """Takes the control from the user's maximiser of L − f, and checks it against the samples."""
+
+    def __init__(self, equation: Equation, controls: Controls, cells: Cells) -> None:
+        super().__init__(equation, controls, cells)
+        maximiser = controls.maximiser
+        assert maximiser is not None
+        self._placeholders = maximiser.placeholders
+        self._lower_order = equation.coefficients.lower_order
+        self._optimal = maximiser.coefficients.on(cells)
+        self._parameter = maximiser.parameter.on(cells)
+
+    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+        if jet is None:
+            return super().__call__(block, jet)
+        lower = ([0.0] * self._dim, 0.0) if not self._lower_order else (jet.slope, jet.u)
+        given = dict(zip(self._placeholders, (jet.Dw, *lower)))
+        (terms,) = self._optimal(block, given)
+        gamma = greatest = self.tally.gamma(terms, block)
+        value = self._sign * terms.residual(jet)
+        size = sum(map(abs, flatten(terms.A))) * sum(map(abs, flatten(jet.Dw))) + abs(terms.f)
+        beaten = value + 1e-7 * (size + abs(value))
+        for label, sample in zip(self._controls.labels, self.operators(block)):
+            greatest = np.maximum(greatest, self.tally.gamma(sample, block))
+            better = self._sign * sample.residual(jet) > beaten
+            if better.any():
+                raise InputError(
+                    f"The maximiser is wrong: at {place(block.point(better))} the sample "
+                    f"{place(label)} comes nearer to the {self._controls.sense}."
+                )
+        # The maximiser ignores γ. Where L − f is on the side of the sup, the exact solution's
+        # control may have a larger γ, so the bound takes the greatest.
+        weight = np.where(value > 0, greatest, gamma)
+        return Choice(terms, gamma, weight, self._parameter(block, given))
+
+
+def sampler_for(equation: Equation, cells: Cells) -> Sampler:
+    """Collective."""
+    controls = equation.controls
+    if controls is None:
+        return Sampler(equation, cells)
+    return (_Maximising if controls.maximiser else _Enumerator)(equation, controls, cells)

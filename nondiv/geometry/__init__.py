@@ -1,1 +1,0 @@
-"""Domains, meshes and their refinement. Nothing here knows the equation."""

@@ -1,0 +1,91 @@
+"""Policy iteration: choose the best control at each quadrature point, and solve for it."""
+
+import numpy as np
+from dolfinx import fem
+
+from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.equations.sampling import Sampler
+from nondiv.methods.parts.scheme import Discretisation
+from nondiv.points.blocks import Block, blocks
+from nondiv.points.rules import plain
+from nondiv.support.errors import ConvergenceError
+from nondiv.support.parallel import together, total
+from nondiv.support.tensors import flatten
+from nondiv.support.types import Vector
+
+MAX_ITERATIONS = 40
+_DEFECT = 1e-3  # Of the residual, which the bound measures with the best control in any case.
+_ROUNDING = 1e-11
+
+
+def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float, float]:
+    """Put the best controls for the current iterate into the forms.
+
+    Returns the defect, by which that changes the residual in L²; its tolerance; and a size
+    that rounding may explain.
+    """
+    sums, controls = np.zeros(4), level.equation.controls
+    assert controls is not None
+
+    def sample(block: Block) -> Vector:
+        jet = level.pair.jet(block, full=True)
+        choice, old = sampler(block, jet), level.forms.data(block)
+        residual = choice.gamma * choice.terms.residual(jet)
+        gain = controls.sign * (residual - old.residual(jet))
+        size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
+        h = np.abs(block.determinant) ** (1 / level.cells.dim)
+        digits = sum(map(abs, jet.w)) / h + (level.pair.w is None) * abs(jet.u) / h**2
+        for i, density in enumerate((np.maximum(gain, 0), residual, size, digits)):
+            sums[i] += block.integrate(density**2).sum()
+        if gain.min() >= 0:
+            return level.entries(choice)
+        # A user's maximiser ignores γ. Taking its control where that loses would cycle.
+        return [np.where(gain < 0, *pair) for pair in zip(old.entries(), level.entries(choice))]
+
+    with together(level.cells.comm):
+        level.forms.set_data(sample)
+    defect, residual, size, digits = np.sqrt(total(level.cells.comm, sums)).tolist()
+    return defect, _DEFECT * residual + _ROUNDING * size, _ROUNDING * digits
+
+
+def iterate_policies(
+    level: Discretisation, sampler: Sampler, solver: LinearSolver, accuracy: Accuracy
+) -> int:
+    """Solve, starting from the controls that the forms hold. Returns the number of solves."""
+    functions = [f for f in (level.pair.u, level.pair.w) if f is not None]
+    history: list[float] = []
+    step = 1.0
+    while len(history) < MAX_ITERATIONS:
+        before = [function.x.array.copy() for function in functions]
+        level.solve(solver, accuracy)
+        defect, tolerance, noise = _improve(level, sampler)
+        history.append(defect)
+        if defect <= tolerance + (len(history) > 3) * noise:
+            return len(history)
+        if len(history) > 2 and defect > 0.9 * min(history[1:-1]):
+            # The scheme has no maximum principle, so full steps can cycle; shorter ones break that.
+            step = max(step / 2, 0.1)
+            for function, old in zip(functions, before):
+                function.x.array[:] = old + step * (function.x.array - old)
+            _improve(level, sampler)
+    raise ConvergenceError(
+        f"Policy iteration did not converge in {len(history)} steps with {level.ndof} unknowns: "
+        f"the defect is {history[-1]:.2g}, against {tolerance:.2g}. Check the Cordes condition "
+        "and any maximiser, or start from a finer mesh.",
+        history,
+    )
+
+
+def optimal_control(level: Discretisation, sampler: Sampler) -> fem.Function:
+    """The best control at each cell's centre. Collective."""
+    assert level.equation.controls is not None
+    cells, width = level.cells, level.equation.controls.labels.shape[1]
+    space = fem.functionspace(cells.mesh, ("DG", 0, (width,)) if width > 1 else ("DG", 0))
+    control = fem.Function(space, name="control")
+    with together(cells.comm):
+        for block in blocks(cells, plain(cells.type, 0)):
+            choice = sampler(block, level.pair.jet(block, level.coupled))
+            for i, values in enumerate(choice.control):
+                control.x.array[width * space.dofmap.list[block.index, 0] + i] = np.ravel(values)
+    control.x.scatter_forward()
+    return control

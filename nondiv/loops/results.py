@@ -1,0 +1,200 @@
+"""What a solve gives back."""
+
+import os
+import zlib
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from nondiv.certify.estimate import Errors
+from nondiv.drawing import figures, vtk
+from nondiv.equations.cordes import Cordes
+from nondiv.equations.equation import Equation
+from nondiv.meshes.cells import Cells
+from nondiv.methods.parts.pair import Pair
+from nondiv.points.blocks import blocks
+from nondiv.points.locate import evaluate
+from nondiv.points.nodes import node_rule
+from nondiv.support import checks
+from nondiv.support.errors import InputError
+from nondiv.support.parallel import together
+
+if TYPE_CHECKING:
+    import pyvista
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Level:
+    """The numbers of one solve. It holds no mesh.
+
+    Attributes:
+        ndof: The dimension of the space of the main solve.
+        estimator: The paper's η.
+        error_bound: A bound for the L² error in the Hessian; None where no theorem applies.
+        error_estimate: The bound's formula, whether or not it is a bound. `tol` applies to it.
+        caveat: Why `error_bound` is None, if it is.
+        errors: None unless the problem has `exact`.
+        seconds: Wall time of this level, with the refinement that led to it.
+        iterations: Of the last main linear solve; zero if it was direct.
+        policy_iterations: Zero for a linear problem.
+    """
+
+    ndof: int
+    estimator: float
+    error_bound: float | None
+    error_estimate: float
+    caveat: str | None
+    errors: Errors | None
+    seconds: float
+    cells: int
+    vertices: int
+    iterations: int
+    policy_iterations: int
+
+    @property
+    def efficiency(self) -> float | None:
+        """The efficiency index: the estimator over the error in the Hessian."""
+        return self.estimator / self.errors.hessian if self.errors and self.errors.hessian else None
+
+
+@dataclass(frozen=True)
+class State:
+    """The record behind a `Solution`."""
+
+    equation: Equation
+    cells: Cells
+    pair: Pair
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Level):
+    """A discrete solution, with the fields of its `Level`.
+
+    Attributes:
+        u: The approximation of u.
+        indicators: η_T in DG0; their squares add up to η².
+        cordes: The constants for this method, from every point sampled on this mesh.
+        control: For a Bellman problem, the optimal control's index or parameter in DG0.
+    """
+
+    u: fem.Function = field(repr=False)
+    indicators: fem.Function = field(repr=False)
+    cordes: Cordes
+    control: fem.Function | None = field(repr=False)
+    state: State = field(repr=False)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.state.cells.mesh
+
+    @property
+    def level(self) -> Level:
+        """The numbers alone."""
+        return Level(**{item.name: getattr(self, item.name) for item in fields(Level)})
+
+    @cached_property
+    def gradient(self) -> fem.Function:
+        """The approximation of ∇u: w, or for `InteriorPenalty` the average. Collective."""
+        if self.state.pair.w is not None:
+            return self.state.pair.w
+        space = fem.functionspace(self.mesh, ("DG", 3, (2,)))
+        result = fem.Function(space, name="gradient")
+        for block in blocks(self.state.cells, node_rule(space.ufl_element())):
+            nodes = space.dofmap.list[block.index]
+            result.x.array.reshape(-1, 2)[nodes] = np.array(block.gradient(self.u)[0]).T
+        return result
+
+    def evaluate(self, points: ArrayLike) -> np.ndarray:
+        """u at the points (n, d), which all ranks give alike; the result is on all. Collective."""
+        return self._at(self.u, points)[..., 0]
+
+    def evaluate_gradient(self, points: ArrayLike) -> np.ndarray:
+        """Like `evaluate`, for `gradient`."""
+        return self._at(self.gradient, points)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, field: str = "u") -> "Figure | None":
+        """Draw "u", "gradient", "indicators", "control", "mesh" or "surface". Collective.
+
+        Returns a Matplotlib figure on the first rank, and None on the others; saves it to `path`.
+        """
+        return figures.plot(self.state.cells, self.functions(), field, path)
+
+    def to_pyvista(self) -> "pyvista.UnstructuredGrid":
+        """The whole solution as a `pyvista.UnstructuredGrid`, on every rank. Collective."""
+        return vtk.to_pyvista(self.state.cells, self.functions())
+
+    def functions(self) -> dict[str, fem.Function]:
+        functions = {"u": self.u, "gradient": self.gradient, "indicators": self.indicators}
+        return functions if self.control is None else functions | {"control": self.control}
+
+    def _at(self, function: fem.Function, points: ArrayLike) -> np.ndarray:
+        comm, dim = self.state.cells.comm, self.state.cells.dim
+        with together(comm):
+            array = checks.coordinates("points", points, InputError)
+            array = array.reshape(0, dim) if array.size == 0 else array
+            if array.shape[-1:] == (3,) and dim == 2 and not array[..., 2].any():
+                array = array[..., :2]
+            if array.shape[-1:] != (dim,):
+                raise InputError(f"points must have the shape (n, {dim}), not {array.shape}.")
+        flat = np.ascontiguousarray(array.reshape(-1, dim))
+        if len(set(comm.allgather(zlib.crc32(flat)))) > 1:
+            raise InputError("All ranks must give the same points; broadcast them first.")
+        values = evaluate(function, flat, self.state.equation.region.boundary)
+        return values.reshape(*array.shape[:-1], values.shape[1])
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `adapt`.
+
+    Attributes:
+        reason: Why it stopped: "tol", "max_dofs", "memory" (the next level would not fit), or
+            "precision" (the cells that matter cannot be split, or only rounding is left).
+    """
+
+    solution: Solution
+    history: list[Level]
+    reason: str
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met."""
+        return self.reason == "tol"
+
+    @property
+    def rate(self) -> float | None:
+        """The slope of η against the unknowns over their last decade, on logarithmic axes."""
+        return rate(self.history)
+
+    def __str__(self) -> str:
+        last = self.solution
+        verdict = {
+            "tol": "The tolerance is met",
+            "max_dofs": "Stopped before exceeding max_dofs",
+            "memory": "Stopped, since the next level would not fit in memory",
+            "precision": "Stopped at the limit of floating-point precision",
+        }[self.reason]
+        claim = f"error bound {last.error_estimate:.3e}"
+        if last.caveat:
+            claim = f"error estimate {last.error_estimate:.3e} (no bound: {last.caveat})"
+        sampled = (
+            ", for the problem with the sampled controls" if last.state.equation.sampled else ""
+        )
+        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}."
+
+
+def rate(history: list[Level]) -> float | None:
+    usable = [level for level in history if level.ndof > 0 and level.estimator > 0]
+    if len({level.ndof for level in usable}) < 2:
+        return None
+    last = [level for level in usable if 10 * level.ndof >= usable[-1].ndof]
+    x, y = np.log([[level.ndof, level.estimator] for level in max(last, usable[-2:], key=len)]).T
+    return float(np.polyfit(x, y, 1)[0]) if np.ptp(x) else None

@@ -1,0 +1,1 @@
+"""Distributed meshes under refinement and fitting. Nothing here knows the equation."""

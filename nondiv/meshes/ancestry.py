@@ -1,0 +1,43 @@
+"""Which edge each vertex was born on. Multigrid coarsens by undoing these births."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nondiv.meshes.keys import point_keys
+from nondiv.support.parallel import Comm, Directory
+
+
+@dataclass(frozen=True)
+class Ancestry:
+    """Rows (vertex, first parent, second parent) of `point_keys`, and the second parent's weight.
+
+    A row may lie on any rank, and on several, so repartitioning leaves the table as it is.
+    """
+
+    rows: np.ndarray = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
+    weights: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def extended(
+        self, points: np.ndarray, first: np.ndarray, second: np.ndarray, weights: np.ndarray | float
+    ) -> "Ancestry":
+        rows = np.column_stack([point_keys(p) for p in (points, first, second)])
+        weights = np.broadcast_to(weights, len(rows))
+        return Ancestry(np.vstack([self.rows, rows]), np.concatenate([self.weights, weights]))
+
+    def moved(self, comm: Comm, old: np.ndarray, new: np.ndarray) -> "Ancestry":
+        """The table after the vertices at `old` have moved to `new`. Collective."""
+        found, keys = Directory(comm, point_keys(old), point_keys(new)).find(self.rows.ravel())
+        return Ancestry(np.where(found, keys, self.rows.ravel()).reshape(-1, 3), self.weights)
+
+    def parents(
+        self, comm: Comm, points: np.ndarray, numbers: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For the owned vertices, with these global numbers: their parents' numbers, or −1, and
+        the second one's weight. Collective."""
+        keys = point_keys(points)
+        table = np.column_stack([self.rows[:, 1:], self.weights.view(np.int64)])
+        born, rows = Directory(comm, self.rows[:, 0], table).find(keys)
+        present, parents = Directory(comm, keys, numbers).find(rows[:, :2].ravel())
+        known = born & present.reshape(-1, 2).all(axis=1)
+        return np.where(known[:, None], parents.reshape(-1, 2), -1), rows[:, 2].view(np.float64)

@@ -1,0 +1,74 @@
+"""The cells of a mesh as arrays."""
+
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from nondiv.meshes.ancestry import Ancestry
+from nondiv.meshes.facets import boundary_facets
+from nondiv.support.types import Coordinates
+
+
+def owned_count(mesh: Mesh) -> int:
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def corners_of(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
+    """Vertex coordinates, (cells, vertices, d)."""
+    count = len(basix.geometry(mesh.basix_cell()))
+    points = np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim])
+    return points.take(mesh.geometry.dofmaps[0][cells, :count], axis=0)
+
+
+class Cells:
+    """The mesh on which one level is solved, and what its owned cells descend from.
+
+    `origin` holds the fingerprint of each cell's ancestor in the domain's own mesh, and
+    `previous` that of its ancestor on the level before, if there is one.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        origin: np.ndarray,
+        previous: np.ndarray | None = None,
+        ancestry: Ancestry | None = None,
+    ) -> None:
+        self.mesh, self.origin, self.previous = mesh, origin, previous
+        self.ancestry = ancestry or Ancestry()
+        self.comm = mesh.comm
+        self.dim = int(mesh.topology.dim)
+        self.type = mesh.basix_cell()
+        self.count = owned_count(mesh)
+        self.global_count = int(mesh.topology.index_map(self.dim).size_global)
+        self.curved = mesh.ufl_domain().ufl_coordinate_element().degree > 1
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return np.ascontiguousarray(self.mesh.geometry.x.T[: self.dim])
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return self.mesh.geometry.dofmaps[0]
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        return corners_of(self.mesh, slice(self.count))
+
+    @cached_property
+    def outer_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each facet on the domain's boundary, its cell and its number there. Collective."""
+        return boundary_facets(self.mesh)
+
+    @property
+    def outer_facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each facet on the domain's boundary, its cell and its vertices. Collective."""
+        owners, local = self.outer_sides
+        vertices = np.array(basix.topology(self.type)[self.dim - 1])[local]
+        return owners, self.corners[owners[:, None], vertices]
+
+    def origin_at(self, cells: np.ndarray, x: Coordinates) -> np.ndarray:
+        """The ancestor in the domain's own mesh under each point."""
+        return self.origin[cells]

@@ -1,0 +1,162 @@
+"""Fitting triangles to level sets: near vertices move onto them, other crossed edges split."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nondiv.meshes.facets import facet_vertices
+from nondiv.meshes.levelsets import LevelSet, zero_on_edges
+from nondiv.meshes.simplices import Simplices
+from nondiv.meshes.true_boundary import Boundary
+from nondiv.support.parallel import Directory, largest, number, together, total
+from nondiv.support.tensors import cross
+
+_SNAP = 0.2  # A vertex moves at most this fraction of an edge.
+_KEPT_AREA = 0.25  # No move may shrink a cell further.
+_TOUCH = 1e-3  # A crossing this near a vertex that cannot move counts as passing through it.
+_ENDS = facet_vertices(2)
+
+
+@dataclass(frozen=True)
+class _Crossings:
+    """The edges whose ends have opposite signs, once for each cell that has them."""
+
+    cell: np.ndarray
+    edge: np.ndarray
+    ends: np.ndarray  # Local vertex numbers, the nearer to the zero first.
+    fraction: np.ndarray  # Distance of the zero from the nearer end.
+    point: np.ndarray
+
+
+def _crossings(mesh: Simplices, level_set: LevelSet, settled: np.ndarray) -> _Crossings:
+    with together(mesh.comm):
+        sign = np.sign(level_set(mesh.corners)) * ~settled
+        cell, edge = np.nonzero(sign[:, _ENDS].prod(axis=2) < 0)
+        # From the negative end, so that both cells of an edge find the same zero.
+        ends = np.where(sign[cell, _ENDS[edge, 0], None] < 0, _ENDS[edge], _ENDS[edge, ::-1])
+        start, end = mesh.corners[cell, ends[:, 0]], mesh.corners[cell, ends[:, 1]]
+        fraction = zero_on_edges(level_set, start, end)
+    point = start + fraction[:, None] * (end - start)
+    ends = np.where(fraction[:, None] > 0.5, ends[:, ::-1], ends)
+    return _Crossings(cell, edge, ends, np.minimum(fraction, 1 - fraction), point)
+
+
+def _among(mesh: Simplices, keys: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    """Whether each query is among the keys of any rank."""
+    distinct, inverse = np.unique(queries.ravel(), return_inverse=True)
+    found = Directory(mesh.comm, keys, np.zeros(len(keys))).find(distinct)[0]
+    return found[inverse].reshape(queries.shape)
+
+
+def _areas(corners: np.ndarray) -> np.ndarray:
+    return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+
+
+def _pinned(mesh: Simplices, boundary: Boundary, origin: np.ndarray | None) -> np.ndarray:
+    """Keys of vertices that must stay: corners, those on arcs, and those between two origins."""
+    cell, edge = np.nonzero(mesh.sides >= 0)
+    ends = cell[:, None], _ENDS[edge]
+    corner = np.isin(mesh.corners[ends] @ [1, 1j], boundary.corners @ [1, 1j])
+    pinned = mesh.keys[ends][corner | boundary.is_curved(mesh.sides[cell, edge])[:, None]]
+    if origin is None:
+        return pinned
+    keys, labels = mesh.keys.ravel(), np.repeat(origin[mesh.source], 3)
+    return np.concatenate([pinned, keys[Directory(mesh.comm, keys, labels)[keys] != labels]])
+
+
+def _snap(
+    mesh: Simplices, level_set: LevelSet, pinned: np.ndarray, earlier: list[np.ndarray]
+) -> tuple[Simplices, np.ndarray]:
+    """Move vertices onto the level set; returns the mesh and which vertices moved."""
+    found = _crossings(mesh, level_set, np.zeros(mesh.keys.shape, dtype=bool))
+    pairs = mesh.keys[found.cell[:, None], found.ends]
+    cell, edge = np.nonzero(mesh.sides >= 0)
+    outer = _among(mesh, mesh.keys[cell[:, None], _ENDS[edge]].ravel(), pairs[:, 0])
+    allowed = (found.fraction < _SNAP + 1e-9) & ~_among(mesh, pinned, pairs[:, 0])
+    # A vertex on the boundary or on an earlier interface may only slide along it.
+    allowed &= ~outer | (mesh.sides[found.cell, found.edge] >= 0)
+    for keys in earlier:
+        on = _among(mesh, keys, pairs)
+        allowed &= ~on[:, 0] | on[:, 1]
+    steps = found.point - mesh.corners[found.cell, found.ends[:, 0]]
+    # Slightly lopsided, so that ties do not depend on the numbering.
+    cost = np.linalg.norm(steps, axis=1) + steps @ [1.3e-6, 0.7e-6]
+    moves = Directory(mesh.comm, pairs[allowed, 0], found.point[allowed], cost[allowed])
+    distinct, inverse = np.unique(mesh.keys.ravel(), return_inverse=True)
+    moved, targets = (rows[inverse.reshape(-1, 3)] for rows in moves.find(distinct))
+    while True:
+        corners = np.where(moved[..., None], targets, mesh.corners)
+        crushed = _areas(corners) / _areas(mesh.corners) < _KEPT_AREA
+        if total(mesh.comm, np.count_nonzero(crushed)) == 0:
+            ancestry = mesh.ancestry.moved(mesh.comm, mesh.corners[moved], corners[moved])
+            return replace(mesh, corners=corners, ancestry=ancestry), moved
+        moved[moved] = ~_among(mesh, mesh.keys[crushed].ravel(), mesh.keys[moved])
+
+
+def _bisect(
+    mesh: Simplices, new_keys: np.ndarray, new_points: np.ndarray
+) -> tuple[Simplices, np.ndarray, np.ndarray]:
+    """Split each cell that has new vertices (keys ≥ 0, by edge) at the one nearest to the opposite
+    vertex, which gives the shorter diagonal. Returns the new vertices that remain."""
+    cell = np.flatnonzero((new_keys >= 0).any(axis=1))
+    steps = new_points[cell] - mesh.corners[cell]
+    cost = np.linalg.norm(steps, axis=2) + steps @ [1.3e-6, 0.7e-6]
+    edge = np.where(new_keys[cell] >= 0, cost, np.inf).argmin(axis=1)
+    key, point = new_keys[cell, edge], new_points[cell, edge]
+    rows = np.concatenate([np.arange(len(mesh.keys)), cell])
+    keys, corners, sides = mesh.keys[rows], mesh.corners[rows], mesh.sides[rows]
+    new_keys, new_points = new_keys[rows], new_points[rows]
+    for side, child in enumerate((cell, len(mesh.keys) + np.arange(len(cell)))):
+        replaced, kept = _ENDS[edge, side], _ENDS[edge, 1 - side]
+        keys[child, replaced], corners[child, replaced] = key, point
+        sides[child, kept] = new_keys[child, kept] = new_keys[child, edge] = -1
+    return (
+        replace(mesh, keys=keys, corners=corners, sides=sides, source=mesh.source[rows]),
+        new_keys,
+        new_points,
+    )
+
+
+def _split(
+    mesh: Simplices, level_set: LevelSet, moved: np.ndarray, boundary: Boundary
+) -> tuple[Simplices, np.ndarray, np.ndarray]:
+    """Split the crossed edges. Returns the mesh, the keys of the vertices on the level set, and
+    for each new vertex its key and those of its edge's ends."""
+    found = _crossings(mesh, level_set, moved)
+    pairs = mesh.keys[found.cell[:, None], found.ends]
+    touched = pairs[found.fraction < _TOUCH, 0]
+    keep = ~_among(mesh, touched, pairs).any(axis=1)
+    cell, edge, point = found.cell[keep], found.edge[keep], found.point[keep]
+    outer = mesh.sides[cell, edge] >= 0
+    point[outer] = boundary.project(mesh.sides[cell, edge][outer], point[outer])
+    fresh = number(mesh.comm, mesh.edge_keys()[cell, edge], point)[0]
+    fresh += int(largest(mesh.comm, mesh.keys)) + 1
+    new_keys, new_points = np.full(mesh.keys.shape, -1), np.zeros(mesh.corners.shape)
+    new_keys[cell, edge], new_points[cell, edge] = fresh, point
+    on = np.concatenate([mesh.keys[moved | (level_set(mesh.corners) == 0)], touched, fresh])
+    near, far = (mesh.corners[cell, end] for end in found.ends[keep].T)
+    mesh = replace(mesh, ancestry=mesh.ancestry.extended(point, near, far, found.fraction[keep]))
+    for _ in range(2):
+        mesh, new_keys, new_points = _bisect(mesh, new_keys, new_points)
+    return mesh, on, np.column_stack([fresh, pairs[keep]])
+
+
+def fit(
+    mesh: Simplices, level_sets: Sequence[LevelSet], boundary: Boundary, origin: np.ndarray | None
+) -> Simplices:
+    """The mesh fitted to each level set in turn; cells stay on their ranks. Collective.
+
+    Given each background cell's `origin`, no cell reaches beyond its origin.
+    """
+    earlier: list[np.ndarray] = []
+    for level_set in level_sets:
+        mesh, moved = _snap(mesh, level_set, _pinned(mesh, boundary, origin), earlier)
+        mesh, on, born = _split(mesh, level_set, moved, boundary)
+        # A new vertex on an edge of an earlier interface lies on that one too.
+        earlier = [
+            np.concatenate([keys, born[_among(mesh, keys, born[:, 1:]).all(axis=1), 0]])
+            for keys in earlier
+        ]
+        earlier.append(on)
+    return mesh

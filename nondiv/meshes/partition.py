@@ -1,0 +1,57 @@
+"""What the adaptive loop needs from a refinable mesh."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.keys import fingerprints
+from nondiv.support.parallel import Comm
+
+
+class Partition(Protocol):
+    """A triangulation or a quadtree. Arrays are over the owned cells."""
+
+    @property
+    def comm(self) -> Comm: ...
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def corners(self) -> np.ndarray: ...
+
+    def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> Self: ...
+
+    def state(self) -> dict[str, np.ndarray]: ...
+
+    def restore(self, state: dict[str, np.ndarray]) -> Self: ...
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The mesh of a solve, and for each of its owned cells the partition's cell that holds it."""
+
+    cells: Cells
+    source: np.ndarray
+
+    def collect(self, values: np.ndarray) -> np.ndarray:
+        """Sum values over the pieces of each cell of the partition."""
+        return np.bincount(self.source, values).astype(float)
+
+    def names(self) -> np.ndarray:
+        """The fingerprint of the largest piece of each cell of the partition."""
+        corners = self.cells.corners
+        names = np.empty(self.source.max(initial=-1) + 1, dtype=np.int64)
+        order = np.arange(len(corners))
+        if len(names) < len(corners):
+            order = np.argsort(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])))
+        names[self.source[order]] = fingerprints(corners)[order]
+        return names
+
+
+def splittable(corners: np.ndarray, diameter: float) -> np.ndarray:
+    """Cells whose coordinates have digits to spare for another split."""
+    size = np.abs(corners[:, 1:] - corners[:, :1]).max(axis=(1, 2))
+    return size > np.maximum(1e-9 * np.abs(corners[:, 0]).max(axis=1), 1e-11 * diameter)

@@ -1,0 +1,178 @@
+"""A straight simplex mesh under refinement, and the mesh that is derived from it for a solve."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from dolfinx.mesh import Mesh, refine
+
+from nondiv.meshes.ancestry import Ancestry
+from nondiv.meshes.build import balanced_ranks, input_index, mesh_from_cells, vertex_keys
+from nondiv.meshes.cells import Cells, corners_of, owned_count
+from nondiv.meshes.facets import facet_vertices
+from nondiv.meshes.fitting import fit
+from nondiv.meshes.levelsets import LevelSet
+from nondiv.meshes.partition import Layout
+from nondiv.meshes.simplices import Simplices
+from nondiv.meshes.true_boundary import Boundary
+from nondiv.support.parallel import Comm, Directory, largest, offset, total
+
+_IMBALANCE = 1.12
+_SHEAR = 1e-4 * np.array([[1.0, 0.37, 0.21], [0.0, -0.53, 0.83], [0.0, 0.0, 0.29]])
+
+
+@contextmanager
+def _without_ties(mesh: Mesh) -> Iterator[None]:
+    """Shear the mesh slightly. DOLFINx bisects a cell's longest edge, and picks among equal ones
+    by their numbers, which depend on the rank count."""
+    x, dim = mesh.geometry.x, mesh.geometry.dim
+    exact = x.copy()
+    for i in range(dim):
+        for j in range(i, dim):
+            x[:, i] += _SHEAR[i, j] * exact[:, j]
+    try:
+        yield
+    finally:
+        x[:] = exact
+
+
+def _unshear(
+    fine: Mesh, parents: np.ndarray, sheared: np.ndarray, exact: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Recompute each vertex as the exact mean of two vertices of its parent cell.
+
+    Returns the new vertices, and both ends of the edges that they halve.
+    """
+    dim = fine.geometry.dim
+    holder = np.empty(len(fine.geometry.x), dtype=np.int64)
+    holder[fine.geometry.dofmaps[0]] = parents[:, None]
+    x, candidates = fine.geometry.x[:, :dim], sheared[holder]
+    first, second = np.triu_indices(dim + 1)
+    gaps = [
+        np.abs(candidates[:, i] + candidates[:, j] - 2 * x) @ np.ones(dim)
+        for i, j in zip(first, second)
+    ]
+    pair = np.argmin(gaps, axis=0)
+    start, end = exact[holder, first[pair]], exact[holder, second[pair]]
+    x[:] = (start + end) / 2
+    new = np.flatnonzero((first != second)[pair][: fine.geometry.index_map().size_local])
+    return new, start[new], end[new]
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """Straight simplices, with the lineage of the owned ones as in `Cells`. Collective."""
+
+    mesh: Mesh
+    origin: np.ndarray
+    boundary: Boundary
+    previous: np.ndarray | None = None
+    ancestry: Ancestry = field(default_factory=Ancestry)
+
+    @property
+    def comm(self) -> Comm:
+        return self.mesh.comm
+
+    @property
+    def count(self) -> int:
+        return owned_count(self.mesh)
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        return corners_of(self.mesh, slice(self.count))
+
+    def cells(self) -> Cells:
+        return Cells(self.mesh, self.origin, self.previous, self.ancestry)
+
+    def layout(
+        self, level_sets: Sequence[LevelSet] = (), *, ghosts: bool = False, pin: bool = False
+    ) -> Layout:
+        """The mesh to solve on: fitted to the level sets, curved, and ghosted, as needed.
+
+        With `pin`, vertices on the edges of the domain's own mesh stay where they are.
+        """
+        ghosts = ghosts and self.comm.size > 1
+        if not (level_sets or ghosts or self.boundary.arcs):
+            return Layout(self.cells(), np.arange(self.count))
+        simplices = self._simplices()
+        if level_sets:
+            simplices = fit(simplices, level_sets, self.boundary, self.origin if pin else None)
+        mesh = simplices.build(self.boundary, ghosts)
+        source = simplices.source[input_index(mesh, owned_count(mesh))]
+        previous = None if self.previous is None else self.previous[source]
+        return Layout(Cells(mesh, self.origin[source], previous, simplices.ancestry), source)
+
+    def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> "Triangulation":
+        """Bisect every edge of the marked cells, and others as conformity needs.
+
+        The children of cell i record `names[i]` as their `previous`.
+        """
+        topology, dim = self.mesh.topology, self.mesh.topology.dim
+        topology.create_entities(1)
+        of_cells = topology.connectivity(dim, 1).array.reshape(-1, dim * (dim + 1) // 2)
+        edges = np.unique(of_cells[: self.count][marked])
+        exact = self.corners
+        with _without_ties(self.mesh):
+            sheared = corners_of(self.mesh, slice(self.count))
+            fine, parents, _ = refine(self.mesh, edges, partitioner=None)
+        parents = parents[input_index(fine, owned_count(fine))]
+        new, start, end = _unshear(fine, parents, sheared, exact)
+        previous = None if names is None else names[parents]
+        result = Triangulation(fine, self.origin[parents], self.boundary, previous)
+        if self.boundary.arcs:
+            result.follow_arcs()
+        ancestry = self.ancestry.extended(fine.geometry.x[new, :dim], start, end, 0.5)
+        result = replace(result, ancestry=ancestry)
+        average = float(total(self.comm, result.count)) / self.comm.size
+        uneven = largest(self.comm, np.array(result.count)) > _IMBALANCE * average + 1
+        return result.restore(result.state()) if uneven else result
+
+    def state(self) -> dict[str, np.ndarray]:
+        """This rank's cells as arrays, from which `restore` rebuilds the mesh."""
+        keys = vertex_keys(self.mesh, self.count)
+        state = {"vertices": keys, "corners": self.corners, "origin": self.origin}
+        state |= {"ancestry": self.ancestry.rows, "weights": self.ancestry.weights}
+        return state if self.previous is None else state | {"previous": self.previous}
+
+    def restore(self, state: dict[str, np.ndarray]) -> "Triangulation":
+        """A balanced mesh of this domain from any distribution of the rows of `state`."""
+        comm, corners = self.comm, state["corners"]
+        ranks = balanced_ranks(comm, corners.mean(axis=1))
+        mesh = mesh_from_cells(comm, state["vertices"], corners, ranks)
+        names = [name for name in ("origin", "previous") if name in state]
+        rows = np.column_stack([state[name] for name in names])
+        table = Directory(comm, offset(comm, len(rows)) + np.arange(len(rows)), rows)
+        lineage = dict(zip(names, table[mesh.topology.original_cell_index].T))
+        ancestry = Ancestry(state["ancestry"], state["weights"])
+        return Triangulation(
+            mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry
+        )
+
+    def _on_boundary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each boundary facet's cell, its number there, and its ancestor in `boundary`."""
+        cells = self.cells()
+        owners, facets = cells.outer_facets
+        return *cells.outer_sides, self.boundary.locate(self.origin[owners], facets.mean(axis=1))
+
+    def _simplices(self) -> Simplices:
+        cells, local, index = self._on_boundary()
+        sides = np.full(self.corners.shape[:2], -1)
+        sides[cells, local] = index
+        keys = vertex_keys(self.mesh, self.count)
+        return Simplices(self.comm, keys, self.corners, sides, np.arange(self.count), self.ancestry)
+
+    def follow_arcs(self) -> None:
+        """Move boundary vertices onto the arcs, on every rank that holds them."""
+        cells, local, index = self._on_boundary()
+        geometry = self.mesh.geometry
+        nodes = geometry.dofmaps[0][cells[:, None], facet_vertices(2)[local]].ravel()
+        index = np.repeat(index, 2)
+        targets = self.boundary.project(index, geometry.x[nodes, :2])
+        shift = np.linalg.norm(targets - geometry.x[nodes, :2], axis=1)
+        # Vertices that are on the arc already keep their exact coordinates.
+        moves = shift > 1e-14 * np.abs(self.boundary.facets).max()
+        numbers = geometry.index_map().local_to_global(np.arange(len(geometry.x), dtype=np.int32))
+        found, moved = Directory(self.comm, numbers[nodes[moves]], targets[moves]).find(numbers)
+        geometry.x[found, :2] = moved[found]

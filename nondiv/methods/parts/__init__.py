@@ -1,0 +1,1 @@
+"""What the methods share: their interface to the loops, the forms, and spaces."""

@@ -1,0 +1,1 @@
+"""Quadrature rules, and finite element functions at points."""

@@ -1,0 +1,134 @@
+"""From points to cells and reference coordinates, and functions evaluated there."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from nondiv.meshes.cells import corners_of, owned_count
+from nondiv.meshes.true_boundary import Boundary
+from nondiv.support.errors import InputError, place
+from nondiv.support.parallel import total
+from nondiv.support.tensors import adjugate, dot
+from nondiv.support.types import Coordinates, Matrix
+
+_CHUNK = 100_000
+_NEIGHBOURS = 12
+
+
+def pull_back(
+    element: basix.finite_element.FiniteElement, nodes: np.ndarray, x: Coordinates
+) -> tuple[np.ndarray, Matrix]:
+    """Reference coordinates (d, ...) of the points x in the cells with `nodes` (d, nodes, ...),
+    and the inverse Jacobian there. `element` is the Basix element of the geometry."""
+    dim = len(x)
+    offsets = nodes - nodes[:, :1]
+    target = [x[i] - nodes[i, 0] for i in range(dim)]
+    if element.dim == dim + 1:
+        cofactors, determinant = adjugate(offsets[:, 1:])
+        inverse = [[entry / determinant for entry in row] for row in cofactors]
+        return np.array([dot(row, target) for row in inverse]), inverse
+    reference = np.full((dim, *target[0].shape), 1 / 3)
+    for _ in range(8 if element.degree > 1 else 5):
+        table = tabulate(element, reference, 1)
+        cofactors, determinant = adjugate([[dot(s, axis) for s in table[1:]] for axis in offsets])
+        inverse = [[entry / determinant for entry in row] for row in cofactors]
+        gap = [target[i] - dot(table[0], offsets[i]) for i in range(dim)]
+        reference = np.clip(reference + np.array([dot(row, gap) for row in inverse]), -1.0, 2.0)
+    return reference, inverse
+
+
+def tabulate(
+    element: basix.finite_element.FiniteElement, reference: np.ndarray, derivatives: int = 0
+) -> np.ndarray:
+    """Basis functions at points (d, ...), as (derivative, function, ...)."""
+    points = np.ascontiguousarray(reference.reshape(len(reference), -1).T)
+    table = element.tabulate(derivatives, points)[..., 0].transpose(0, 2, 1)
+    return table.reshape(*table.shape[:2], *reference.shape[1:])
+
+
+def geometry_of(
+    mesh: Mesh, cells: np.ndarray
+) -> tuple[basix.finite_element.FiniteElement, np.ndarray]:
+    """The Basix element of the geometry, and the cells' nodes (d, nodes, cells)."""
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].T[: mesh.geometry.dim]
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element, nodes
+
+
+def _best(
+    function: fem.Function, points: np.ndarray, which: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the candidate `cells[i]` for `points[which[i]]`: how far each point lies outside its
+    best candidate, and the function's value there. Collective."""
+    space = function.function_space
+    mesh, width = space.mesh, space.dofmap.index_map_bs
+    outside, values = np.full(len(points), np.inf), np.zeros((len(points), width))
+    if len(cells):
+        with np.errstate(all="ignore"):
+            reference, inverse = pull_back(*geometry_of(mesh, cells), points[which].T)
+            slopes: np.ndarray = np.array(inverse)
+            gaps = list(-reference / np.linalg.norm(slopes, axis=1))
+            if mesh.basix_cell() == basix.CellType.quadrilateral:
+                gaps += list((reference - 1) / np.linalg.norm(slopes, axis=1))
+            else:
+                gaps += [(reference.sum(axis=0) - 1) / np.linalg.norm(slopes.sum(axis=0), axis=0)]
+        gap = np.nan_to_num(np.max(gaps, axis=0), nan=np.inf)
+        order = np.lexsort((gap, which))
+        best = order[np.unique(which[order], return_index=True)[1]]
+        table = tabulate(space.ufl_element().basix_element, reference[:, best])[0]
+        nodal = function.x.array.reshape(-1, width)[space.dofmap.list[cells[best]]]
+        outside[which[best]], values[which[best]] = gap[best], np.einsum("np,pnc->pc", table, nodal)
+    least = total(mesh.comm, outside, MPI.MIN)
+    ranks = total(mesh.comm, np.where(outside == least, mesh.comm.rank, mesh.comm.size), MPI.MIN)
+    return least, total(mesh.comm, np.where((ranks == mesh.comm.rank)[:, None], values, 0.0))
+
+
+def _under_arcs(boundary: Boundary, points: np.ndarray, tolerance: float) -> np.ndarray:
+    """Whether points lie inside the arc whose chord they are furthest beyond."""
+    chords = boundary.facets
+    nearest = KDTree(chords.mean(axis=1)).query(points, min(4, len(chords)))[1]
+    height = np.sum((points[:, None] - chords[nearest, 0]) * boundary.normals[nearest], axis=2)
+    index = nearest[np.arange(len(points)), height.argmax(axis=1)]
+    reach = np.linalg.norm(chords[index, 1] - chords[index, 0], axis=1)
+    inside = boundary.is_curved(index) & (height.max(axis=1) < reach)
+    index, points = index[inside], points[inside]
+    beyond = (points - boundary.project(index, points)) * boundary.normal_at(index, points)
+    inside[inside] = beyond.sum(axis=1) <= tolerance
+    return inside
+
+
+def evaluate(function: fem.Function, points: np.ndarray, boundary: Boundary) -> np.ndarray:
+    """Values (points, components) at points that all ranks give alike. Collective."""
+    mesh = function.function_space.mesh
+    count, dim = owned_count(mesh), mesh.geometry.dim
+    diameter = boundary.diameter
+    tolerance = 1e-10 * diameter + 1e-14 * np.abs(boundary.facets).max()
+    tree = geometry.bb_tree(mesh, dim, padding=tolerance, entities=np.arange(count, dtype=np.int32))
+    results = [np.empty((0, function.function_space.dofmap.index_map_bs))]
+    for start in range(0, len(points), _CHUNK):
+        some = points[start : start + _CHUNK]
+        which = cells = np.empty(0, dtype=np.int32)
+        if count:
+            links = geometry.compute_collisions_points(tree, np.pad(some, ((0, 0), (0, 3 - dim))))
+            which, cells = np.repeat(np.arange(len(some)), np.diff(links.offsets)), links.array
+        outside, values = _best(function, some, which, cells)
+        lost = np.flatnonzero(outside > tolerance)
+        if len(lost) and boundary.arcs:
+            # Quadratic cells fall slightly short of the curve; the nearest one is extended.
+            rim = lost[_under_arcs(boundary, some[lost], 1e-6 * diameter)]
+            near = min(count, _NEIGHBOURS)
+            if count:
+                centres = corners_of(mesh, slice(count)).mean(axis=1)
+                cells = KDTree(centres).query(some[rim], near)[1].ravel()
+            values[rim] = _best(function, some[rim], np.repeat(np.arange(len(rim)), near), cells)[1]
+            lost = np.setdiff1d(lost, rim)
+        if len(lost):
+            raise InputError(
+                f"The point {place(some[lost[0]])}, number {start + lost[0]}, lies outside the "
+                "domain. Give points inside it or on its boundary."
+            )
+        results.append(values)
+    return np.concatenate(results)

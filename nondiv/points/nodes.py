@@ -1,0 +1,74 @@
+"""The nodes of Lagrange-like spaces: where they lie, and the boundary's normal at them."""
+
+from functools import cache
+
+import numpy as np
+from dolfinx import fem, la
+
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.true_boundary import Boundary
+from nondiv.points.blocks import Block
+from nondiv.points.rules import Rule, at_points
+from nondiv.support.tensors import unit
+from nondiv.support.types import Element
+
+
+@cache
+def node_rule(element: Element) -> Rule:
+    """The points at which a UFL element takes its values."""
+    return at_points(element.basix_element.points)
+
+
+def node_points(space: fem.FunctionSpace, cells: Cells, index: np.ndarray) -> np.ndarray:
+    """The interpolation points of the given cells, (cells, points, d)."""
+    return np.array(Block(cells, index, node_rule(space.ufl_element())).x).T
+
+
+def accumulate(space: fem.FunctionSpace, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sums of the rows `values` at each owned and ghost node, over all ranks. Collective."""
+    vector = la.vector(space.dofmap.index_map, values.shape[1])
+    sums = vector.array.reshape(-1, values.shape[1])
+    for column in range(values.shape[1]):
+        sums[:, column] = np.bincount(nodes, values[:, column], len(sums))
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return sums.copy()
+
+
+def _facet_nodes(space: fem.FunctionSpace, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """For each boundary facet, its cell as a column, and the cell's nodes that lie on it."""
+    owners, local = cells.outer_sides
+    closure = np.array(space.ufl_element().basix_element.entity_closure_dofs[cells.dim - 1])
+    return owners[:, None], closure[local]
+
+
+def on_boundary(space: fem.FunctionSpace, cells: Cells) -> np.ndarray:
+    """Whether each owned and ghost node lies on the boundary. Collective."""
+    nodes = space.dofmap.list[_facet_nodes(space, cells)].ravel()
+    return accumulate(space, nodes, np.ones((len(nodes), 1)))[:, 0] > 0
+
+
+def boundary_layer(cells: Cells, vertices: fem.FunctionSpace | None = None) -> np.ndarray:
+    """The owned simplices with a vertex on the boundary; `vertices` is a P1 space. Collective."""
+    vertices = vertices or fem.functionspace(cells.mesh, ("Lagrange", 1))
+    outer = on_boundary(vertices, cells)
+    return np.flatnonzero(outer[vertices.dofmap.list[: cells.count]].any(axis=1))
+
+
+def boundary_normals(
+    space: fem.FunctionSpace, cells: Cells, boundary: Boundary
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which nodes lie on the boundary, and the normal at each: zero inside the domain, and zero
+    on corners and ridges, where there are several. Collective."""
+    owners, closure = _facet_nodes(space, cells)
+    index = boundary.locate(cells.origin[owners[:, 0]], cells.outer_facets[1].mean(axis=1))
+    points = np.take_along_axis(node_points(space, cells, owners[:, 0]), closure[..., None], axis=1)
+    normals = boundary.normal_at(np.repeat(index, closure.shape[1]), points.reshape(-1, cells.dim))
+    nodes = space.dofmap.list[owners, closure].ravel()
+    sums = accumulate(space, nodes, np.column_stack([normals, np.ones(len(nodes))]))
+    outer, means = sums[:, -1] > 0, sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+    spread = accumulate(space, nodes, np.abs(normals - means[nodes])).max(axis=1)
+    smooth = outer & (spread < (1e-6 if boundary.arcs else 2e-14))
+    result = np.zeros_like(means)
+    result[smooth] = unit(means[smooth])
+    return outer, result

@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, MPI helpers and memory limits, which every layer uses."""

@@ -1,0 +1,44 @@
+"""The errors that nondiv raises on purpose. Each is raised on all ranks together."""
+
+from collections.abc import Iterable, Sequence
+
+
+class NondivError(Exception):
+    """Base of every error raised on purpose."""
+
+
+class InputError(NondivError):
+    """An argument or a datum is not what the function takes."""
+
+
+class DomainError(InputError):
+    """The domain or its mesh is degenerate, not convex, or cannot be read."""
+
+
+class CordesError(InputError):
+    """The coefficients are not elliptic or fail the Cordes condition."""
+
+
+class SolverError(NondivError):
+    """A linear solve failed."""
+
+
+class MemoryLimitError(NondivError):
+    """The request would not fit in memory."""
+
+
+class OutputError(NondivError):
+    """Results cannot be written, drawn or read back."""
+
+
+class ConvergenceError(NondivError):
+    """Policy iteration did not converge; `history` holds the defect after each step."""
+
+    def __init__(self, message: str, history: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.history = list(history)
+
+
+def place(point: Iterable[float]) -> str:
+    """A point as it appears in messages."""
+    return "(" + ", ".join(f"{float(value) + 0.0:.6g}" for value in point) + ")"
