@@ -32,7 +32,7 @@ wheel: .venv/ready-test
 	bash scripts/check_wheel.sh
 
 paper: .venv/ready-pyvista
-	$(BIN)/python demos/paper.py docs/figures
+	$(BIN)/python scripts/paper_figures.py docs/figures
 
 bench: .venv/ready-bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -1,14 +1,15 @@
 """Δu = 1 on a straight-sided Gmsh mesh of an ellipse, refined along the curve."""
 
+import sys
 from pathlib import Path
-
-from comparison import output, size
 
 import nondiv
 
+max_dofs = int(float(sys.argv[1])) if len(sys.argv) > 1 else 30_000
+
 ellipse = nondiv.read_mesh(Path(__file__).parent / "meshes/ellipse.msh")
 problem = nondiv.Problem(ellipse, A=[[1, 0], [0, 1]], f=1.0)
-result = nondiv.adapt(problem, tol=1e-5, max_dofs=size(30_000), callback=nondiv.Table())
-result.solution.plot(output("curved_domain.png"), "mesh")
+result = nondiv.adapt(problem, tol=1e-5, max_dofs=max_dofs, callback=nondiv.Table())
+result.solution.plot("curved_domain.png", "mesh")
 centre = result.solution.evaluate([0.0, 0.0])
 nondiv.echo(result, f"u(0, 0) = {centre:.6f}; exactly it is −0.1.")

@@ -1,15 +1,49 @@
-"""Experiment 3: A jumps across curves. Fitting the mesh to them doubles the rate."""
+"""The paper's Experiment 3: f = 1, and A jumps across a line and a cubic that no grid follows.
 
-from comparison import output, paper_runs, report, size
+Fitting the mesh to them doubles the rate.
+"""
+
+import sys
+
+from mpi4py import MPI
+
+import ufl
+from ufl.core.expr import Expr
 
 import nondiv
 
-results = paper_runs(nondiv.gallery.experiment3(), size(20_000))
-results["Taylor–Hood, fitted"] = fitted = nondiv.adapt(
-    nondiv.gallery.experiment3_fitted(),
-    nondiv.Mixed(2),
-    marking=nondiv.Doerfler(0.3),
-    max_dofs=size(20_000),
-)
-report(results, "experiment3.png")
-fitted.solution.plot(output("experiment3_fitted_mesh.png"), "mesh")
+max_dofs = int(float(sys.argv[1])) if len(sys.argv) > 1 else 20_000
+
+
+def line(x: Expr) -> Expr:
+    return x[0] + 1 / 3
+
+
+def cubic(x: Expr) -> Expr:
+    return (x[1] - 1 / 3) ** 3 + x[0] + 1 / 3
+
+
+def A(x: Expr) -> Expr:
+    s = ufl.sign(line(x) * cubic(x))
+    return ufl.as_matrix([[2, s], [s, 2]])
+
+
+square = nondiv.Grid([-1, 0, 1], [-1, 0, 1])
+problems = {
+    "unfitted": nondiv.Problem(square, A, f=1.0),
+    "fitted": nondiv.Problem(square, A, f=1.0, interfaces=[line, cubic]),
+}
+results = {
+    label: nondiv.adapt(problem, nondiv.Mixed(2), marking=nondiv.Doerfler(0.3), max_dofs=max_dofs)
+    for label, problem in problems.items()
+}
+results["fitted"].solution.plot("experiment3_mesh.png", "mesh")
+
+for label, result in results.items():
+    last = result.solution
+    nondiv.echo(
+        f"{label:24} {last.ndof:6} unknowns, η = {last.estimator:.2e}, rate {result.rate:.2f}"
+    )
+if MPI.COMM_WORLD.rank == 0:
+    histories = {label: result.history for label, result in results.items()}
+    nondiv.plot_history(histories, "experiment3.png", quantities=["estimator"])

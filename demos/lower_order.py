@@ -1,9 +1,12 @@
 """Drift and reaction: A:D²u + b·∇u − cu = f. α is chosen automatically."""
 
+import sys
+
 import ufl
-from comparison import size
 
 import nondiv
+
+max_dofs = int(float(sys.argv[1])) if len(sys.argv) > 1 else 30_000
 
 problem = nondiv.Problem(
     nondiv.Polygon([(0, 0), (2, 0), (1.5, 1), (0, 1)]),
@@ -13,4 +16,4 @@ problem = nondiv.Problem(
     exact=lambda x: ufl.exp(x[0]) * ufl.sin(2 * x[1]),
 )
 nondiv.echo(problem.cordes)
-result = nondiv.adapt(problem, max_dofs=size(30_000), callback=nondiv.Table())
+result = nondiv.adapt(problem, max_dofs=max_dofs, callback=nondiv.Table())

@@ -1,4 +1,4 @@
-"""Redraws the figures of the paper's numerical section: `python paper.py FOLDER [MAX_DOFS]`.
+"""Redraws the paper's figures: `python paper_figures.py FOLDER [MAX_DOFS]`.
 
 All runs use the LS form, λ = 1 and θ = 0.3, from four rectangles.
 """
@@ -11,7 +11,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from comparison import RECIPES, paper_runs
 from matplotlib.figure import Figure
 
 import nondiv
@@ -21,6 +20,12 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else "results/paper")
 max_dofs = int(float(sys.argv[2])) if len(sys.argv) > 2 else 100_000
 METHODS = {"bfs": "BFS", "taylor_hood": "Taylor–Hood"}
 ERRORS = ["estimator", "hessian", "gradient", "value"]
+RECIPES = {
+    "BFS, uniform": (nondiv.BFS(), nondiv.Uniform()),
+    "BFS, adaptive": (nondiv.BFS(), nondiv.Doerfler(0.3)),
+    "Taylor–Hood, uniform": (nondiv.Mixed(2), nondiv.Uniform()),
+    "Taylor–Hood, adaptive": (nondiv.Mixed(2), nondiv.Doerfler(0.3)),
+}
 Runs = dict[str, nondiv.Result]
 
 
@@ -136,7 +141,10 @@ def taylor_hood(name: str) -> nondiv.Result:
 folder.mkdir(parents=True, exist_ok=True)
 runs = {}
 for name in ("experiment1", "experiment1-nonmatching", "experiment2", "experiment3"):
-    runs[name] = paper_runs(PROBLEMS[name](), max_dofs)
+    runs[name] = {
+        label: nondiv.adapt(PROBLEMS[name](), method, marking=marking, max_dofs=max_dofs)
+        for label, (method, marking) in RECIPES.items()
+    }
     summarise(name, runs[name])
 taylor_hood("experiment1-fitted")
 fitted = taylor_hood("experiment3-fitted")

@@ -24,21 +24,20 @@ CHECKS = {
     "first_example": (0, lambda s: abs(s["centre"] - FIRST_EXAMPLE_CENTRE) < 1e-4),
     "experiment1": (
         300,
-        lambda s: abs(s["results"]["BFS, uniform"].solution.estimator - 0.0206905) < 1e-6,
+        lambda s: (
+            abs(s["results"]["BFS"].solution.estimator - 0.0206905) < 1e-6
+            and gain(s, "BFS, shifted, adaptive", "BFS, shifted") > 1.05
+        ),
     ),
-    "experiment1_nonmatching": (300, lambda s: gain(s, "BFS, adaptive", "BFS, uniform") > 1.05),
     "experiment2": (300, lambda s: gain(s, "BFS, adaptive", "BFS, uniform") > 1.05),
-    "experiment3": (1500, lambda s: gain(s, "Taylor–Hood, fitted", "Taylor–Hood, adaptive") > 1.3),
+    "experiment3": (1500, lambda s: gain(s, "fitted", "unfitted") > 1.3),
     "lower_order": (1500, lambda s: certified(s, 0.1)),
     "boundary_data": (1500, lambda s: abs(s["value"] - 0.1875) < 1e-9),
     "mesh_file": (4000, lambda s: s["result"].solution.error_bound < 2e-2),
     "material_data": (3000, lambda s: s["result"].solution.error_bound < 5e-2),
     "curved_domain": (3000, lambda s: abs(s["centre"] + 0.1) < 1e-5),
-    "point_values": (1500, lambda s: s["worst"] < 1e-4),
-    "literature": (3000, lambda s: all(r.rate < -0.8 for r in s["results"].values())),
-    "cube": (1500, lambda s: certified(s, 0.7)),
-    "cube_singular": (1500, lambda s: s["results"]["adaptive"].rate < -0.3),
-    "rotation_control": (1500, lambda s: certified(s, 2)),
+    "cube": (1500, lambda s: s["result"].rate < -0.3),
+    "own_method": (4000, lambda s: certified(s, 0.3)),
     "pucci": (2000, lambda s: certified(s, 3)),
     # Between the times to leave the inscribed and the circumscribed disk, for any control.
     "exit_time": (
@@ -51,11 +50,10 @@ CHECKS = {
 
 @pytest.fixture
 def demo(folder, monkeypatch):
-    def run(name, *arguments):
+    def run(name, *arguments, home=DEMOS):
         monkeypatch.chdir(folder)
-        monkeypatch.syspath_prepend(DEMOS)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        return runpy.run_path(str(DEMOS / f"{name}.py"))
+        return runpy.run_path(str(home / f"{name}.py"))
 
     def refuse(*_):
         raise nondiv.OutputError("Rendering is slow, and has a test of its own.")
@@ -65,7 +63,7 @@ def demo(folder, monkeypatch):
 
 
 def test_every_demo_is_checked():
-    assert {path.stem for path in DEMOS.glob("*.py")} == {*CHECKS, "paper", "comparison"}
+    assert {path.stem for path in DEMOS.glob("*.py")} == set(CHECKS)
 
 
 @pytest.mark.parametrize("name", CHECKS)
@@ -78,7 +76,7 @@ def test_demo(demo, name, capsys):
 @pytest.mark.slow
 @pytest.mark.serial
 def test_the_paper_script_draws_the_figures_in_the_docs(demo, folder):
-    runs = demo("paper", folder, 200)["runs"]
+    runs = demo("paper_figures", folder, 200, home=ROOT / "scripts")["runs"]
     assert 1.7 < runs["experiment1"]["BFS, uniform"].solution.efficiency < 2
     shown = {path.name for path in (ROOT / "docs/figures").glob("*.png")}
     assert {path.name for path in folder.glob("*.png")} == shown - {"experiment2_surface.png"}
