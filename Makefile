@@ -10,7 +10,7 @@ BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 TWO_RANKS := MPIEXEC_TIMEOUT=1500 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
-.PHONY: demo test test-long lint wheel paper bench
+.PHONY: demo test test-long lint wheel image paper bench
 
 demo: .venv/ready-pyvista
 	$(BIN)/nondiv run experiment2 --tol 1e-2
@@ -30,6 +30,9 @@ lint: .venv/ready-test
 
 wheel: .venv/ready-test
 	bash scripts/check_wheel.sh
+
+image:
+	bash scripts/image.sh
 
 paper: .venv/ready-pyvista
 	$(BIN)/python scripts/paper_figures.py docs/figures

@@ -17,7 +17,11 @@ ENV MPLCONFIGDIR=/tmp/cache/matplotlib
 COPY pyproject.toml constraints.txt README.md LICENSE /opt/nondiv/
 COPY nondiv /opt/nondiv/nondiv
 COPY demos /opt/nondiv/demos
-RUN python3 -m venv /opt/venv \
+# The secrets are optional: the host's pip settings, for a mirror or a proxy with its own certificate.
+RUN --mount=type=secret,id=pip_cert --mount=type=secret,id=pip_index_url \
+    if [ -s /run/secrets/pip_cert ]; then export PIP_CERT=/run/secrets/pip_cert; fi \
+ && if [ -s /run/secrets/pip_index_url ]; then export PIP_INDEX_URL="$(cat /run/secrets/pip_index_url)"; fi \
+ && python3 -m venv /opt/venv \
  && pip install --no-cache-dir -c /opt/nondiv/constraints.txt "/opt/nondiv[fenicsx,pyvista]" \
  && useradd --create-home --uid 1000 nondiv \
  && install -d -o nondiv /results
