@@ -32,7 +32,10 @@ def best(x: Expr, hessian: Expr, *_: Expr) -> list[Expr]:
 
 
 samples = [(0, 0), (RADIUS, 0), (-RADIUS, 0), (0, RADIUS), (0, -RADIUS)]
-controls = nondiv.ControlSet(control, samples, maximiser=best)
+# With `margin`, a run says so if the solution needs controls beyond the radius.
+controls = nondiv.ControlSet(
+    control, samples, maximiser=best, margin=lambda p: RADIUS**2 - p[0] ** 2 - p[1] ** 2
+)
 problem = nondiv.BellmanProblem(square, controls, exact=exact, sense="inf")
 result = nondiv.adapt(problem, nondiv.Gradient(2), max_dofs=max_dofs, callback=nondiv.Table())
 result.solution.plot("monge_ampere.png", "u")

@@ -1,105 +1,269 @@
-"""Cellwise integrals of rough functions, with finer rules in the cells that need them."""
+"""Integrals over cells, each subdivided until its own error estimate is small."""
 
-from collections.abc import Callable, Sequence
-from functools import cache
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
 
 import basix
 import numpy as np
 
+from nondiv.certify.misfit import doubt_in_square, geometric_tail, misfit
+from nondiv.certify.rays import apexes, integrate_by_rays
+from nondiv.data.cutting import cut
+from nondiv.data.lookout import Judged, Lookout, Search
 from nondiv.meshes.cells import Cells
-from nondiv.points.blocks import Block, blocks
-from nondiv.points.rules import PROBE_INSET, Rule, composite, graded, plain, probed
-from nondiv.support.parallel import together, total
-from nondiv.support.types import Values
+from nondiv.points.blocks import Block, PieceBlock, blocks, piece_blocks
+from nondiv.points.pieces import Pieces, pieces_of
+from nondiv.points.rules import plain, probed, simplex
+from nondiv.support.parallel import Comm, largest, together, total
+from nondiv.support.tensors import dot
+from nondiv.support.types import Mask, Values
 
-Integrands = Callable[[Block], tuple[Sequence[Values], np.ndarray]]
-"""Gives the integrands on a block, and the function whose roughness decides on the rule."""
-
-_FEW_CELLS = 200  # On so coarse a mesh data can hide between the points of a plain rule.
-_ROUGH = 1e-3
-_HIDDEN = 50.0
-# ∫₀ᵗ s⁻ᵖ ds is t¹⁻ᵖ/(1 − p): so this many times a probe's share covers powers p up to 0.98.
-_TAIL = 100.0
-_RIM = 0.05  # The part of a cell that lies outside the points of the composite rule.
-
-
-@cache
-def _polynomials(cell: basix.CellType, degree: int, rule: Rule) -> np.ndarray:
-    """An orthonormal basis of the polynomials' values at the rule's points."""
-    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, rule.points)
-    basis, singular, _ = np.linalg.svd(table.T, full_matrices=False)
-    return np.ascontiguousarray(basis[:, singular > 1e-9 * singular[0]])
+# The doubt, relative to the integral, and the points that may be spent on reaching it: so many,
+# and so many times those of the first pass. Digits are taken while they are cheap.
+_GOALS = ((1e-6, 30_000, 0), (1e-2, 2_000_000, 4))
+_BULK = 0.9  # Of the doubt, in the pieces that are halved in one round.
+_WINDOW = 6  # Depths that are summed, to even out the shares of a singularity.
+_SLOWEST = 0.975  # Ratio of two depths' shares at which an integral counts as divergent.
+_RAYS_AT_ONCE = 400
 
 
-class Integrals:
-    """The integrals over each owned cell. Collective.
-
-    The watched function should be near a polynomial of degree `order` + 1, and its square should
-    be the first integrand. Where it is not near one, the cell is split into pieces. Where it
-    deviates only at the probes next to the facets, or if `fitted`, the rule is graded instead.
-    Cells of different `groups` never share a block.
+@dataclass(frozen=True)
+class Sample:
+    """Integrands on a block.
 
     Attributes:
-        values: (integrands, cells).
-        doubt: The squared misfit of the polynomial in each cell.
-        unseen: An allowance for a singularity of the first integrand on the cell's boundary.
+        watched: Functions close to polynomials, the sum of whose squares is under error control.
+        others: Further integrands, which are taken at the same points.
+        size: That of the terms whose difference the watched functions are; it sets the rounding.
     """
 
-    def __init__(
-        self,
-        cells: Cells,
-        integrands: Integrands,
-        count: int,
-        order: int,
-        groups: Sequence[np.ndarray],
-        fitted: bool,
-    ) -> None:
-        self._cells, self._integrands, self._order, self._groups = cells, integrands, order, groups
-        self.values = np.zeros((count, cells.count))
-        self.doubt, self._at_probes = np.zeros(cells.count), np.zeros(cells.count)
-        self.unseen = np.zeros(cells.count)
-        entities = enumerate(basix.topology(cells.type)[:-1])
-        self._reach = np.concatenate(
-            [len(e) * [PROBE_INSET ** (cells.dim - d)] for d, e in entities]
-        )
-        rough = np.ones(cells.count, dtype=bool)
-        tensor = cells.type == basix.CellType.quadrilateral
-        if cells.global_count > _FEW_CELLS:
-            self._integrate(plain(cells.type, 2 * order + 2 + 2 * tensor), rough)
-            rough = self._significant(self.doubt)
-        # Rough functions gain from more pieces, not from a higher degree.
-        degree = 2 * order + 2 * tensor
-        if cells.global_count > _FEW_CELLS:
-            degree = max(degree - 2, min(degree, 4))
-        if not fitted:
-            parts = (4 if cells.dim == 2 else 2) * (
-                2 if cells.global_count <= _FEW_CELLS / 4 else 1
-            )
-            self._integrate(composite(cells.type, degree, parts), rough)
-            rough &= self._significant(_RIM * self._at_probes)
-            rough &= self._at_probes > _HIDDEN * self.doubt
-        self._integrate(graded(cells.type, degree), rough)
-        self.unseen[~rough] = 0.0  # Only beyond a graded rule does growth mean a singularity.
+    watched: Sequence[Values]
+    others: Sequence[Values]
+    size: Values
 
-    def _significant(self, squares: np.ndarray) -> np.ndarray:
-        mean = total(self._cells.comm, self.values[0].sum()) / self._cells.global_count
-        return squares > _ROUGH * (self.values[0] + mean)
 
-    def _integrate(self, rule: Rule, where: np.ndarray) -> None:
-        cells = self._cells
-        rule = probed(cells.type, rule)
-        basis, inner = _polynomials(cells.type, self._order + 1, rule), len(rule.weights)
+class Integrands(Protocol):
+    count: int  # Of `Sample.others`.
+
+    def __call__(self, block: Block) -> Sample: ...
+
+    def spread(self, block: PieceBlock) -> np.ndarray:
+        """How far the watched functions can lie from their samples on each piece, by enclosures."""
+        ...
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some cells, what to integrate over them, and the switches that this has."""
+
+    index: np.ndarray
+    integrands: Integrands
+    lookout: Lookout
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """Arrays over the owned cells.
+
+    Attributes:
+        watched: The integral of the watched squares.
+        doubt: An estimate from above of its error.
+        unseen: The part of the doubt that is for what may hide from the samples.
+        others: (integrands, cells).
+        diverges: (1 + integrands, cells): where there is no finite integral, so that the figures
+            only cover what was sampled.
+    """
+
+    watched: np.ndarray
+    doubt: np.ndarray
+    unseen: np.ndarray
+    others: np.ndarray
+    diverges: Mask
+
+
+class _Quadrature:
+    """The pieces of one part, with rows of sums: watched, others, rounding, doubt."""
+
+    def __init__(self, cells: Cells, part: Part, order: int, diameter: float) -> None:
+        self._cells, self._integrands, self.points = cells, part.integrands, 0
+        self._search, self._order = Search(part.lookout, cells), order
+        self._tensor = cells.type == basix.CellType.quadrilateral
+        self._diameter = diameter
+        self._rows = part.integrands.count + 3
+        if part.lookout.switches or part.lookout.functions and self._tensor:
+            found = self._search.dissect(pieces_of(cells, part.index), diameter)
+        else:
+            found = self._search.unsuspected(pieces_of(cells, part.index[:0]))
+        self.whole = part.index[~np.isin(part.index, found.cell)]
         with together(cells.comm):
-            for group in self._groups:
-                for block in blocks(cells, rule, group[where[group]]):
-                    integrands, watched = self._integrands(block)
-                    self.values[:, block.index] = [block.integrate(f) for f in integrands]
-                    misfit = (watched - basis @ (basis.T @ watched)) ** 2
-                    volume = block.integrate(1.0)
-                    squares = watched**2
-                    excess = np.maximum(squares[inner:] - squares[:inner].max(axis=0), 0.0)
-                    self.unseen[block.index] = _TAIL * volume * (self._reach @ excess)
-                    self._at_probes[block.index] = volume * misfit[inner:].max(axis=0)
-                    # Few points leave the fit little freedom, so then the probes count too.
-                    counted = inner if inner > 3 * basis.shape[1] else len(misfit)
-                    self.doubt[block.index] = volume * misfit[:counted].mean(axis=0)
+            rule = probed(cells.type, plain(cells.type, 2 * order + 2 + 2 * self._tensor))
+            self._of_whole = self._plain(blocks(cells, rule, self.whole), cells.type, order)
+            self._pieces, self._sums = found, self._integrated(found)
+
+    @property
+    def doubts(self) -> np.ndarray:
+        """Those that halving can reduce: of the whole cells, and then of the pieces."""
+        sums = np.hstack([self._of_whole, self._sums])
+        open_ = np.append(np.ones(len(self.whole)), ~self._pieces.hidden) * (sums[-1] > sums[-2])
+        return np.where(np.isfinite(sums[0]) & (open_ > 0), sums[-1], 0.0)
+
+    @property
+    def watched(self) -> float:
+        values = self._sums[0]
+        return float(self._of_whole[0].sum() + values[np.isfinite(values)].sum())
+
+    def halve(self, least: float) -> None:
+        """The cells and pieces with at least this doubt."""
+        cells, pieces = np.split(self.doubts >= least, [len(self.whole)])
+        fresh = self._search.unsuspected(pieces_of(self._cells, self.whole[cells]))
+        children = Judged.join([fresh, self._pieces[pieces]]).halved()
+        sums = self._integrated(children)
+        self.whole, self._of_whole = self.whole[~cells], self._of_whole[:, ~cells]
+        self._pieces = Judged.join([self._pieces[~pieces], children])
+        self._sums = np.hstack([self._sums[:, ~pieces], sums])
+
+    def by_cell(self) -> tuple[np.ndarray, np.ndarray, Mask]:
+        """The sums over each cell, the doubt of its hidden pieces, and which sums diverge."""
+        pieces, sums, count = self._pieces, self._sums, self._cells.count
+
+        def gathered(weights: Mask, values: np.ndarray = sums) -> np.ndarray:
+            cell = pieces.cell[weights]
+            return np.array([np.bincount(cell, row, count) for row in values[:, weights]], float)
+
+        # Where even the enclosure is unbounded, the shares of the last depths are continued.
+        singular = pieces.hidden & np.isinf(sums[-1])
+        rows = np.flatnonzero(pieces.hidden & np.isin(pieces.cell, pieces.cell[singular]))
+        points = rows[self._search.at_the_limit(pieces[rows], self._diameter)]
+        singular[rows] |= np.isin(pieces.cell[rows], pieces.cell[points])
+        finite = np.nan_to_num(sums, posinf=0.0)
+        result, diverges = gathered(~singular, finite), gathered(~singular, np.isinf(sums)) > 0
+        if singular.any():
+            last = np.zeros(count, dtype=int)
+            last[pieces.cell[singular]] = pieces.depth[singular]
+            window = np.clip(last // 3, np.minimum(last // 2, 1), _WINDOW)
+            age = (last[pieces.cell] - pieces.depth) // np.maximum(window[pieces.cell], 1)
+            inner, outer = (gathered(~singular & (age == n), finite) for n in (0, 1))
+            # Cancellation next to a removable singularity grows too, but stays tiny.
+            nil = 1e-9 * result + 1e12 * result[-2]
+            tails = geometric_tail(outer, inner, _SLOWEST**window, nil)
+            present = gathered(singular, np.ones((1, len(pieces))))[0] > 0
+            tails[:, ~present], tails[:, present & (window == 0)] = 0.0, np.inf
+            diverges |= np.isinf(tails)
+            result += np.where(np.isinf(tails), gathered(singular, finite), tails)
+            result[-1] = gathered(~singular, finite)[-1] + np.nan_to_num(tails[0], posinf=0.0)
+        result[:, self.whole] = self._of_whole
+        return result, gathered(pieces.hidden, finite)[-1], diverges
+
+    def _sums_of(
+        self,
+        block: Block,
+        integrate: Callable[[Values], np.ndarray],
+        cell: basix.CellType,
+        degree: int,
+    ) -> np.ndarray:
+        sample = self._integrands(block)
+        self.points += math.prod(block.shape)
+        watched = [np.broadcast_to(values, block.shape) for values in sample.watched]
+        square = integrate(dot(watched, watched))
+        misfits = integrate(1.0) * sum(
+            misfit(values, cell, degree, block.rule) for values in watched
+        )
+        rounding = 1e-27 * integrate(sample.size**2)
+        doubt = doubt_in_square(square, misfits)
+        return np.array([square, *map(integrate, sample.others), rounding, doubt])
+
+    def _plain(self, some: Iterable[Block], cell: basix.CellType, order: int) -> np.ndarray:
+        sums = [self._sums_of(block, block.integrate, cell, order + 1) for block in some]
+        return np.hstack([np.empty((self._rows, 0)), *sums])
+
+    def _along(self, segments: Pieces, ends: np.ndarray) -> np.ndarray:
+        order, line = self._order + self._tensor, basix.CellType.interval
+        rule, sums, start = plain(line, 2 * order + 6), [], 0
+        for block in piece_blocks(self._cells, rule, segments):
+            low, high = ends[start : start + block.shape[1]].T
+            start += block.shape[1]
+            weights = np.outer(rule.weights, np.abs(high - low)) * np.abs(block.determinant)
+            weights *= (low + rule.points * (high - low)) ** (self._cells.dim - 1)
+            sums.append(self._sums_of(block, partial(_weighted, weights), line, order + 1))
+        return np.hstack(sums)
+
+    def _of_cut(self, pieces: Judged) -> np.ndarray:
+        cells, order, shape = self._cells, self._order + self._tensor, simplex(self._cells.dim)
+        sums, by_rays = np.empty((self._rows, len(pieces))), np.zeros(len(pieces), dtype=bool)
+        rough = np.flatnonzero(pieces.slopes.any(axis=1) & ~pieces.hidden)
+        for start in range(0, len(rough), _RAYS_AT_ONCE):
+            rows = rough[start : start + _RAYS_AT_ONCE]
+            by_rays[rows], apex = apexes(self._search, pieces[rows])
+            rows, apex = rows[by_rays[rows]], apex[by_rays[rows]]
+            if len(rows):
+                sums[:, rows] = integrate_by_rays(
+                    self._search, pieces[rows], apex, 2 * order, self._along
+                )
+        rule = probed(shape, plain(shape, 2 * order + 2))
+        sums[:, ~by_rays] = self._plain(piece_blocks(cells, rule, pieces[~by_rays]), shape, order)
+        return sums
+
+    def _integrated(self, pieces: Judged) -> np.ndarray:
+        cells, (parts, source, _) = self._cells, cut(self._search, pieces)
+        sums = np.array(
+            [np.bincount(source, row, len(pieces)) for row in self._of_cut(parts)], float
+        )
+        rule = probed(simplex(cells.dim), plain(simplex(cells.dim), 2))
+        hidden = [
+            (block.integrate(1.0), self._integrands.spread(block))
+            for block in piece_blocks(cells, rule, pieces[pieces.hidden])
+        ]
+        if hidden:
+            volume, spread = np.hstack(hidden)
+            known = np.sqrt(sums[0, pieces.hidden] * volume)
+            with np.errstate(all="ignore"):
+                unseen = volume * spread**2 + 2 * spread * known
+            sums[-1, pieces.hidden] += np.where(np.isfinite(unseen), unseen, np.inf)
+        return sums
+
+
+def _weighted(weights: np.ndarray, values: Values) -> np.ndarray:
+    return (weights * values).sum(axis=0)
+
+
+def _threshold(comm: Comm, doubts: np.ndarray, share: float, most: float) -> float | None:
+    """The least doubt of the pieces to halve: those that hold this share, but at most so many."""
+    # Bins that do not depend on the ranks, with edges at no round numbers.
+    top = largest(comm, doubts) * 1.0371
+    edges = top * 0.5 ** np.arange(1, 60)
+    bins = np.searchsorted(-edges, -doubts[doubts > 0])
+    own = [np.bincount(bins, weights, 60)[:59] for weights in (None, doubts[doubts > 0])]
+    counts, sums = np.cumsum(total(comm, np.array(own, dtype=float)), axis=1)
+    last = min(np.searchsorted(sums, share * sums[-1]), np.searchsorted(counts, most, "right") - 1)
+    return float(edges[last]) if last >= 0 else None
+
+
+def integrate(cells: Cells, parts: Sequence[Part], order: int, diameter: float) -> Integrals:
+    """For watched functions that are close to polynomials of degree `order`. Collective."""
+    comm = cells.comm
+    quadratures = [_Quadrature(cells, part, order, diameter) for part in parts]
+    first = 0.0
+    each = 2**cells.dim * len(probed(cells.type, plain(cells.type, 2 * order + 2)).points)
+    while True:
+        doubts = np.concatenate([quadrature.doubts for quadrature in quadratures])
+        own = np.sum([(q.watched, q.points) for q in quadratures], axis=0)
+        watched, spent, doubt = total(comm, [*own, doubts.sum()]).tolist()
+        first = first or spent
+        wishes = [(goal, points + times * first - spent) for goal, points, times in _GOALS]
+        wishes = [(goal, left) for goal, left in wishes if doubt > goal * watched and left > each]
+        if not wishes:
+            break
+        goal, left = wishes[-1]
+        least = _threshold(comm, doubts, min(_BULK, 1.1 - goal * watched / doubt), left / each)
+        if least is None:
+            break
+        with together(comm):
+            for quadrature in quadratures:
+                quadrature.halve(least)
+    sums, unseen, diverges = (
+        np.sum(arrays, axis=0) for arrays in zip(*(q.by_cell() for q in quadratures))
+    )
+    return Integrals(sums[0], sums[-1], unseen, sums[1:-2], diverges[:-2] > 0)

@@ -3,15 +3,19 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 
-import basix
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from nondiv.data.program import Input, Program
+from nondiv.data.intervals import Interval, interval
+from nondiv.data.program import Input
+from nondiv.data.translation import program_of
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import Cells
-from nondiv.points.blocks import Block
+from nondiv.points.blocks import Block, PieceBlock
 from nondiv.points.carried import Carried
+from nondiv.points.pieces import Pieces
+from nondiv.points.rules import lattice
 from nondiv.support.errors import InputError, place
 from nondiv.support.types import Coordinates, Entry, Expression, Matrix, Values, Vector
 
@@ -20,7 +24,8 @@ Given = Mapping[Expression, Matrix | Vector | Entry]
 Evaluator = Callable[..., list[Values]]
 
 
-def _check_function(function: object, region: Region) -> None:
+def _snapshot(function: object, region: Region) -> Carried:
+    """Collective."""
     if not isinstance(function, fem.Function) or function.function_space.mesh is not region.mesh:
         raise InputError(
             "A Function in the data lives on another mesh. Define it on the domain's own: "
@@ -28,13 +33,76 @@ def _check_function(function: object, region: Region) -> None:
         )
     element = function.ufl_element()
     if element.is_mixed or element.is_quadrature or element.element_family != basix.ElementFamily.P:
-        raise InputError("A Function in the data must be Lagrange or DG; interpolate it first.")
+        raise InputError(
+            "A Function in the data must be Lagrange or DG; take a part with sub(), or interpolate."
+        )
+    function.x.scatter_forward()
+    if function.function_space.component():
+        function = function.collapse()
+    if not element.basix_element.interpolation_is_identity:
+        # Its coefficients are no point values, and may depend on a cell's orientation.
+        symmetry = element.is_symmetric or None
+        nodal = basix.ufl.element(
+            "DG",
+            element.cell_type,
+            element.degree,
+            shape=function.ufl_shape or None,
+            symmetry=symmetry,
+        )
+        function, source = fem.Function(fem.functionspace(region.mesh, nodal)), function
+        function.interpolate(source)
+    return Carried(function, region.comm)
 
 
 def _flat_index(function: fem.Function, component: tuple[int, ...]) -> int:
     if function.ufl_element().is_symmetric:
         return max(component) * (max(component) + 1) // 2 + min(component)
     return int(np.ravel_multi_index(component, function.ufl_shape)) if component else 0
+
+
+class Sources:
+    """The inputs of programs on one mesh. Creating it is collective; using it is not."""
+
+    def __init__(self, functions: Mapping[fem.Function, Carried], cells: Cells) -> None:
+        self._cells = cells
+        self._fetched = {key: carried.fetch(cells.origin) for key, carried in functions.items()}
+
+    def at(
+        self, index: np.ndarray, x: Coordinates, given: Given | None = None
+    ) -> Callable[[Input], np.ndarray]:
+        """At the points x of the cells `index`; `given` holds the placeholders' values."""
+
+        @cache
+        def values(source: fem.Function, axis: int | None) -> list[np.ndarray]:
+            return self._fetched[source].values(self._cells.origin_at(index, x), x, axis)
+
+        def supply(key: Input) -> np.ndarray:
+            if key.source in self._fetched:
+                return values(key.source, key.axis)[_flat_index(key.source, key.component)]
+            entry: Entry = x if key.source is None or given is None else given[key.source]
+            for i in key.component:
+                entry = entry[i]
+            return entry
+
+        return supply
+
+    def over(self, pieces: Pieces) -> Callable[[Input], Entry]:
+        """For `enclose`, on these pieces. A Function's range comes from a lattice of samples."""
+        cells, dim = self._cells, pieces.corners.shape[1] - 1
+        hull = PieceBlock(cells, pieces, lattice(dim, 1 + cells.curved)).x
+
+        @cache
+        def inside() -> Callable[[Input], np.ndarray]:
+            return self.at(pieces.cell, PieceBlock(cells, pieces, lattice(dim, 3, 1e-9)).x)
+
+        def supply(key: Input) -> Entry:
+            if key.source is None:
+                return hull[key.component[0]]
+            seen = interval(inside()(key))
+            margin = 0.25 * (key.source.ufl_element().degree > 1) * seen.width
+            return Interval(seen.low - margin, seen.high + margin)
+
+        return supply
 
 
 class Fields:
@@ -50,12 +118,11 @@ class Fields:
         placeholders: Sequence[Expression] = (),
     ) -> None:
         self.names = [name for name, _ in named]
-        self.program = Program([value for _, value in named])
+        self.program = program_of([value for _, value in named])
         self.functions: dict[fem.Function, Carried] = {}
         for source, _, _ in self.program.inputs:
             if source is not None and source not in {*self.functions, *placeholders}:
-                _check_function(source, region)
-                self.functions[source] = Carried(source, region.comm)
+                self.functions[source] = _snapshot(source, region)
 
     def at(self, x: Coordinates) -> list[Values]:
         """Values at any points, unchecked, of expressions that depend on x alone."""
@@ -63,27 +130,13 @@ class Fields:
 
     def on(self, cells: Cells) -> Evaluator:
         """A function from a block of these cells to finite values there. Collective."""
-        fetched = {
-            source: carried.fetch(cells.origin) for source, carried in self.functions.items()
-        }
+        sources = Sources(self.functions, cells)
 
-        def run(block: Block, x: Coordinates, given: Given) -> list[Values]:
-            @cache
-            def values(source: fem.Function, axis: int | None) -> list[np.ndarray]:
-                return fetched[source].values(cells.origin_at(block.index, x), x, axis)
-
-            def supply(key: Input) -> np.ndarray:
-                if key.source in fetched:
-                    return values(key.source, key.axis)[_flat_index(key.source, key.component)]
-                entry: Entry = x if key.source is None else given[key.source]
-                for i in key.component:
-                    entry = entry[i]
-                return entry
-
-            return self.program(supply)
+        def run(block: Block, x: Coordinates, given: Given | None) -> list[Values]:
+            return self.program(sources.at(block.index, x, given))
 
         def evaluate(block: Block, given: Given | None = None) -> list[Values]:
-            values = run(block, block.x, given or {})
+            values = run(block, block.x, given)
             distinct = {id(value): value for value in values}.values()
             if all(np.isfinite(value).all() for value in distinct):
                 return values
@@ -92,7 +145,7 @@ class Fields:
             beside = [
                 axis + step * (size + 1e-7 * abs(axis)) for axis, step in zip(block.x, _ASIDE)
             ]
-            for i, other in enumerate(run(block, beside, given or {})):
+            for i, other in enumerate(run(block, beside, given)):
                 values[i] = np.where(np.isfinite(values[i]), values[i], other)
                 if not np.isfinite(values[i]).all():
                     raise not_finite(self.names[i], block.point(~np.isfinite(values[i])))

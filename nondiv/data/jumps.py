@@ -27,3 +27,18 @@ def find_jumps(
         suspect = steps[:, -1] > 1e-6
         segments, steps = (start + window[..., None] * direction)[suspect], steps[suspect]
     return segments[steps[:, -4:].max(axis=1) > 0.7 * steps[:, -8:-4].max(axis=1), 0]
+
+
+def jumps_at(
+    function: Callable[[np.ndarray], np.ndarray], segments: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """Those of the segments' first ends across which the function jumps, along the segment."""
+    points, steps = segments[:, 0], segments[:, 1] - segments[:, 0]
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    steps *= 1e-11 + 1e-14 * np.abs(points).max(axis=1, keepdims=True) / lengths
+    with np.errstate(all="ignore"):
+        near, far = (
+            np.abs((function(points + s) - function(points - s)) / scales[:, None]).max(axis=0)
+            for s in (steps, 100 * steps)
+        )
+    return points[(near > 1e-6) & (near > 0.7 * far)]

@@ -5,12 +5,16 @@ import numpy as np
 from ufl.algorithms import extract_coefficients
 
 from nondiv.data.datum import components, derivatives, expression
+from nondiv.data.exploring import Exploration
 from nondiv.data.fields import Fields, not_finite
-from nondiv.data.jumps import find_jumps
+from nondiv.data.jumps import find_jumps, jumps_at
+from nondiv.data.lookout import Lookout
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import Cells
+from nondiv.points.blocks import PieceBlock
 from nondiv.points.nodes import boundary_layer
-from nondiv.points.rules import composite
+from nondiv.points.pieces import Pieces, pieces_of
+from nondiv.points.rules import composite, lattice
 from nondiv.support.errors import InputError, place
 from nondiv.support.parallel import largest, together, total
 from nondiv.support.types import Formula
@@ -56,6 +60,7 @@ class Dirichlet(Smooth):
     """Dirichlet data g. The solve uses its boundary values, and the bound its formula nearby.
 
     Attributes:
+        vanishes: Whether g is zero to rounding on the boundary.
         clearance: g has a continuous gradient within this distance of the boundary.
     """
 
@@ -65,7 +70,18 @@ class Dirichlet(Smooth):
             raise InputError(f"{name} cannot be given by cell tag; give g as one formula in x.")
         self._first = Fields(region, [(name, e) for e in (self.u, *components(self.gradient))])
         self._boundary = region.boundary
-        self.clearance = np.inf if self.vanishes(cells) else self._clearance(cells)
+        self.vanishes, self.clearance = self._first.program.constants[0] == 0, np.inf
+        if self._first.program.constants[0] is None:
+            lookout, diameter = Lookout.of([self._first]), region.boundary.diameter
+            rim = Exploration(lookout, cells, pieces_of(cells, *cells.outer_sides), diameter)
+            self.vanishes = self._vanishes(cells, rim)
+            if not self.vanishes:
+                layer = Exploration(
+                    lookout, cells, pieces_of(cells, boundary_layer(cells)), diameter
+                )
+                self.clearance = self._clearance(
+                    cells, Pieces.join([rim.crossings, layer.crossings])
+                )
 
     def at(self, points: np.ndarray, hessian: bool = False) -> np.ndarray:
         """g, ∇g and, if asked, D²g along the first axis, unchecked."""
@@ -79,12 +95,11 @@ class Dirichlet(Smooth):
             raise not_finite(self.name, points[~np.isfinite(values).all(axis=0)][0])
         return values
 
-    def vanishes(self, cells: Cells) -> bool:
-        """Whether g is zero to rounding on the boundary. Collective."""
-        if self._first.program.constants[0] is not None:
-            return bool(self._first.program.constants[0] == 0)
-        owners, sides = cells.outer_facets
-        points = _spread_over(sides, cells)
+    def _vanishes(self, cells: Cells, rim: Exploration) -> bool:
+        owners = cells.outer_sides[0]
+        points = np.vstack(
+            [np.empty((0, cells.dim)), *(np.reshape(b.x, (cells.dim, -1)).T for b in rim.blocks())]
+        )
         values = np.abs(np.nan_to_num(self.at(points), nan=np.inf, posinf=np.inf))
         reach = self._boundary.diameter + np.abs(self._boundary.facets).max()
         slope = largest(cells.comm, values[1:][np.isfinite(values[1:])])
@@ -92,7 +107,7 @@ class Dirichlet(Smooth):
         scale = slope * reach + largest(cells.comm, inside[np.isfinite(inside)])
         return largest(cells.comm, values[0]) <= 4e-15 * scale
 
-    def _clearance(self, cells: Cells) -> float:
+    def _clearance(self, cells: Cells, crossings: Pieces) -> float:
         """Search the cells at the boundary for jumps of g and ∇g; refuse one on the boundary."""
         owners, sides = cells.outer_facets
         boundary = self._boundary
@@ -122,7 +137,8 @@ class Dirichlet(Smooth):
             for segments, scale in ((edges, scales), (spokes, scales[:1]))
             for start in range(0, len(segments), _CHUNK)
         ]
-        points = np.concatenate([np.empty((0, cells.dim)), *jumps])
+        segments = np.array(PieceBlock(cells, crossings, lattice(1, 1)).x).T
+        points = np.concatenate([jumps_at(self.at, segments, scales), *jumps])
         levels = np.sum(boundary.facets[:, 0] * boundary.normals, axis=1)
         parts = np.array_split(points, 1 + len(points) * len(levels) // 10**7)
         depths = np.concatenate(

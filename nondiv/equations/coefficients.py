@@ -1,16 +1,20 @@
 """The data A, b, c and f of one or several operators."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import ufl
 
 from nondiv.data.datum import components, expression
-from nondiv.data.fields import Fields
+from nondiv.data.fields import Fields, Given
+from nondiv.data.program import Program
 from nondiv.data.smooth import Smooth
 from nondiv.domains.region import Region
 from nondiv.equations.operators import Jet, Terms, upper
 from nondiv.meshes.cells import Cells
+from nondiv.points.blocks import Block
 from nondiv.support.errors import InputError
 from nondiv.support.types import Datum, Entry, Expression
 
@@ -76,7 +80,33 @@ class Coefficients:
             return operators
         return [replace(terms, b=None, c=None) for terms in operators]
 
+    def principal(self) -> "Coefficients":
+        """The same, for b and c that are formulas for zero."""
+        result = copy.copy(self)
+        result.lower_order = False
+        return result
+
+    def without_loads(self) -> Program:
+        """The program with zero for each f."""
+        program, names = self.fields.program, self.fields.names
+        zero = program.graph.constant(0.0)
+        return Program(
+            program.graph, [zero if n == "f" else i for n, i in zip(names, program.outputs)]
+        )
+
     def on(self, cells: Cells) -> Callable[..., list[Terms]]:
         """Like `Fields.on`, for whole operators. Collective."""
         evaluate = self.fields.on(cells)
-        return lambda block, given=None: self.split(evaluate(block, given))
+        dropped = [i for i, n in enumerate(self.fields.names) if n in "bc" and not self.lower_order]
+        dropped = [i for i in dropped if self.fields.program.constants[i] is None]
+
+        def operators(block: Block, given: Given | None = None) -> list[Terms]:
+            values = evaluate(block, given)
+            if any(np.any(values[i]) for i in dropped):
+                raise InputError(
+                    "b or c is non-zero only on a region that the first mesh misses. Start from "
+                    "domain.refined()."
+                )
+            return self.split(values)
+
+        return operators

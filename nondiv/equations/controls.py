@@ -31,12 +31,16 @@ class ControlSet:
             these controls alone. With it, they serve to sample ε and γ and to check it.
         maximiser: A function (x, hessian, gradient, value) of UFL expressions that gives the
             parameter at which the sup (or inf) is attained; `control` then gets UFL too.
+        margin: If the set is cut out of a larger one, a function of the parameter that is positive
+            inside it and zero on the cut; it is called with NumPy arrays. Where the optimum lies on
+            the cut, the problem solved is not the one meant, and there is no bound.
     """
 
     control: Callable[[Entry], Control]
     samples: Iterable[ArrayLike]
     _: KW_ONLY
     maximiser: Callable[[Expression, Expression, Expression, Expression], Tensor] | None = None
+    margin: Callable[[Entry], Entry] | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Controls:
     sense: str
     sampled: bool
     maximiser: Maximiser | None
+    margin: Callable[[Entry], Entry] | None
 
     @property
     def sign(self) -> float:
@@ -121,4 +126,4 @@ def read_controls(
     if isinstance(given, ControlSet) and given.maximiser is not None:
         maximiser = _maximiser(given, labels.shape[1], coefficients, region, exact)
     sampled = isinstance(given, ControlSet) and maximiser is None
-    return coefficients, Controls(labels, sense, sampled, maximiser)
+    return coefficients, Controls(labels, sense, sampled, maximiser, getattr(given, "margin", None))

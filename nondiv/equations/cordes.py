@@ -109,7 +109,7 @@ def gamma_and_epsilon(invariant: Vector, dim: int, alpha: float) -> tuple[Entry,
     if alpha:
         trace, norm = trace + c / alpha, norm + drift / (2 * alpha) + (c / alpha) ** 2
     with np.errstate(all="ignore"):
-        gamma = np.divide(trace, norm)
+        gamma = trace / norm
         return gamma, gamma * abs(trace) - (dim if alpha else dim - 1)
 
 

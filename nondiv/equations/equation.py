@@ -1,29 +1,31 @@
 """The record behind a problem, which is what the layers pass."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 
+from nondiv.data.exploring import Exploration
+from nondiv.data.fields import Fields
 from nondiv.data.interfaces import level_sets
+from nondiv.data.lookout import Lookout
 from nondiv.data.smooth import Dirichlet, Smooth
 from nondiv.domains.region import Region
 from nondiv.equations.coefficients import Coefficients
 from nondiv.equations.controls import Controls
 from nondiv.equations.cordes import Cordes, best_alpha, invariants
+from nondiv.equations.floor import epsilon_floor
 from nondiv.equations.judging import Judge, check_elliptic, domain_caveat
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.levelsets import LevelSet
-from nondiv.points.blocks import blocks
-from nondiv.points.rules import Rule, composite, plain, probed
+from nondiv.points.pieces import pieces_of
 from nondiv.support import checks
 from nondiv.support.parallel import together
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Formula
-
-_FIRST_POINTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,26 @@ class Options:
     interfaces: Sequence[Formula]
     strict: bool
     epsilon: float | None
+
+
+class Lookouts:
+    """The switches that the integrals of every level must attend to. Collective."""
+
+    def __init__(
+        self, cells: Cells, fields: Sequence[Fields], dirichlet: Dirichlet, nested: bool
+    ) -> None:
+        self._whole = (
+            Lookout.of(fields),
+            Lookout.of([] if dirichlet.vanishes else [*fields, dirichlet.fields]),
+        )
+        self._narrow = self._whole
+        if nested:
+            self._narrow = self._whole[0].narrowed(cells), self._whole[1].narrowed(cells)
+
+    def on(self, cells: Cells) -> tuple[Lookout, Lookout]:
+        """For cells without the lift of g, and with it."""
+        # A rectangle does not lie within one cell of the first mesh.
+        return self._whole if cells.type == basix.CellType.quadrilateral else self._narrow
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +80,7 @@ class Equation:
     cordes: Cordes
     caveat: str | None
     piecewise_constant: bool
+    lookouts: Lookouts
 
     @property
     def linear(self) -> bool:
@@ -69,21 +92,14 @@ class Equation:
         return self.controls is not None and self.controls.sampled
 
 
-def _first_rule(cells: Cells, operators: int) -> Rule:
-    parts = int((_FIRST_POINTS / operators / 6 / cells.global_count) ** (1 / cells.dim))
-    if parts == 0:
-        return plain(cells.type, 1)
-    return probed(cells.type, composite(cells.type, 2, min(parts, 16)))
-
-
 def _alpha(
-    region: Region, coefficients: Coefficients, cells: Cells, rule: Rule
+    region: Region, coefficients: Coefficients, cells: Cells, explored: Exploration
 ) -> tuple[float, bool]:
     if not coefficients.lower_order:
         return 0.0, True
     operators, samples = coefficients.on(cells), [np.empty((4, 0))]
     with together(cells.comm):
-        for block in blocks(cells, rule):
+        for block in explored.blocks(len(coefficients.operators)):
             for terms in operators(block):
                 check_elliptic(terms, block)
                 samples.append(np.reshape(np.broadcast_arrays(*invariants(terms)), (4, -1)))
@@ -105,18 +121,37 @@ def make_equation(
     sets = level_sets(options.interfaces, region)
     coefficients, controls = read_operators(region, solution)
 
-    rule = _first_rule(cells, len(coefficients.operators))
-    judge = Judge(region.comm, strict, stated, *_alpha(region, coefficients, cells, rule))
+    everywhere = pieces_of(cells, np.arange(cells.count))
+    of_operators = Lookout([coefficients.without_loads()], coefficients.fields.functions)
+    explored = Exploration(of_operators, cells, everywhere, region.boundary.diameter)
+
+    judge = Judge(region.comm, strict, stated, *_alpha(region, coefficients, cells, explored))
+    if not judge.alpha:
+        coefficients = coefficients.principal()
     operators, tally = coefficients.on(cells), judge.tally()
-    constant = not (controls or judge.alpha or sets)
+    constant = not (controls or judge.alpha or sets or len(explored.pieces) > cells.count)
     with together(cells.comm):
-        for block in blocks(cells, rule):
+        for block in explored.blocks(len(coefficients.operators)):
             for terms in operators(block):
                 tally.gamma(terms, block)
                 varying = [a for a in flatten(terms.A) if np.ndim(a)]
                 constant = constant and all((a == a[0]).all() for a in varying)
     constant = cells.comm.allreduce(constant, MPI.LAND)
+    floor = None if stated or caveat else epsilon_floor(coefficients, cells, everywhere, tally)
     cordes = judge(tally, None)
+    judge = replace(judge, floor=floor)
+    fields = [coefficients.fields, *([solution.fields] if solution else [])]
+    lookouts = Lookouts(cells, fields, dirichlet, nested=not (sets or region.boundary.arcs))
     return Equation(
-        region, coefficients, controls, dirichlet, solution, sets, judge, cordes, caveat, constant
+        region,
+        coefficients,
+        controls,
+        dirichlet,
+        solution,
+        sets,
+        judge,
+        cordes,
+        caveat,
+        constant,
+        lookouts,
     )

@@ -12,7 +12,7 @@ from nondiv.domains.region import Region
 from nondiv.equations.cordes import LEAST_EPSILON, Cordes, gamma_and_epsilon, invariants
 from nondiv.equations.operators import Terms
 from nondiv.points.blocks import Block
-from nondiv.support.errors import CordesError, DomainError, InputError, place
+from nondiv.support.errors import CordesError, DomainError, place
 from nondiv.support.parallel import Comm, log, total
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Entry
@@ -59,7 +59,7 @@ class Tally:
 
     def __init__(self, alpha: float, principal: bool) -> None:
         self.alpha, self._principal = alpha, principal
-        self._epsilon, self._gamma, self._norm = 1.0, 0.0, 0.0
+        self.epsilon, self._gamma, self._norm = 1.0, 0.0, 0.0
         self._where: list[float] = []
 
     def gamma(self, terms: Terms, block: Block) -> Entry:
@@ -69,13 +69,8 @@ class Tally:
         least = float(np.min(epsilon))
         if not least > 1e-9:  # Otherwise Cordes implies ellipticity.
             check_elliptic(terms, block)
-        if not self.alpha and (np.any(invariant[2]) or np.any(invariant[3])):
-            raise InputError(
-                "b or c is non-zero only on a region that the initial mesh misses. Start from "
-                "domain.refined()."
-            )
-        if least < self._epsilon:
-            self._epsilon, self._where = least, block.point(epsilon == least)
+        if least < self.epsilon:
+            self.epsilon, self._where = least, block.point(epsilon == least)
         if self._principal:
             gamma = gamma_and_epsilon(invariant, dim, 0.0)[0]
         self._gamma = max(self._gamma, float(np.max(gamma)))
@@ -84,7 +79,7 @@ class Tally:
 
     def result(self, comm: Comm) -> tuple[Cordes, str]:
         """The constants over all ranks, and the place of the least ε. Collective."""
-        epsilon, where = comm.allreduce((self._epsilon, self._where), min)
+        epsilon, where = comm.allreduce((self.epsilon, self._where), min)
         gamma, norm = total(comm, np.array([self._gamma, self._norm]), MPI.MAX).tolist()
         return Cordes(epsilon, gamma, math.sqrt(norm), self.alpha), place(where)
 
@@ -96,6 +91,7 @@ class Judge:
     Attributes:
         stated: The user's lower bound for ε.
         alpha_exists: Whether `alpha` satisfies the condition, or only sets a scale.
+        floor: A lower bound for ε that enclosures have proved.
     """
 
     comm: Comm
@@ -103,6 +99,7 @@ class Judge:
     stated: float | None
     alpha: float
     alpha_exists: bool
+    floor: float | None = None
 
     def tally(self) -> Tally:
         return Tally(self.alpha, not self.alpha_exists)
@@ -117,6 +114,8 @@ class Judge:
                     "State a lower bound, or leave it out."
                 )
             cordes = replace(cordes, epsilon=self.stated)
+        elif self.floor is not None:
+            cordes = replace(cordes, epsilon=min(cordes.epsilon, self.floor))
         if not cordes.holds and (known is None or known.holds):
             fault = f"The Cordes condition fails at {where}, where ε = {cordes.epsilon:.4g}"
             if not self.alpha_exists:

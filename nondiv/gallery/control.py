@@ -139,6 +139,7 @@ def monge_ampere(domain: DomainLike | None = None) -> BellmanProblem:
         return (H[1, 1] - H[0, 0]) / (2 * scale), -H[0, 1] / scale
 
     samples = [(0, 0), (radius, 0), (-radius, 0), (0, radius), (0, -radius)]
-    return BellmanProblem(
-        domain, ControlSet(control, samples, maximiser=minimiser), exact=u, sense="inf"
+    controls = ControlSet(
+        control, samples, maximiser=minimiser, margin=lambda p: radius**2 - p[0] ** 2 - p[1] ** 2
     )
+    return BellmanProblem(domain, controls, exact=u, sense="inf")

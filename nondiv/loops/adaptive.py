@@ -7,13 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from nondiv.algebra.linear import LinearSolver
-from nondiv.certify.estimate import Estimate
+from nondiv.certify.estimate import Estimate, cut_cells
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
 from nondiv.loops.choice import MethodLike, scheme_for
 from nondiv.loops.marking import Doerfler, Marking
 from nondiv.loops.one_level import solve_level
 from nondiv.loops.results import Level, Result, Solution, rate
+from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Partition, splittable
 from nondiv.support import checks, memory
 from nondiv.support.errors import InputError, MemoryLimitError
@@ -80,7 +81,7 @@ class Loop:
                 return self._stop(solution, history, "tol")
             if solution.ndof >= self.max_dofs:
                 return self._stop(solution, history, "max_dofs")
-            self._advise(history, found)
+            self._advise(history, layout.cells, found)
             started = time.perf_counter()
             marked = self._mark(partition, layout.collect(found.squares), history)
             if found.too_wide is not None and (met or marked is None):
@@ -100,13 +101,17 @@ class Loop:
         centres = partition.corners.mean(axis=1)
         return self.marking.mark(self._comm, squares * open_, centres) & open_
 
-    def _advise(self, history: list[Level], found: Estimate) -> None:
+    def _advise(self, history: list[Level], cells: Cells, found: Estimate) -> None:
         """Say once if cells that a jump of A cuts hold the rate down."""
-        equation = self.equation
-        if self._advised or equation.level_sets or not equation.linear or equation.region.dim == 3:
+        equation, slope = self.equation, rate(history)
+        if self._advised or equation.level_sets or not equation.linear or cells.dim == 3:
             return
-        slope = rate(history)
-        if history[-1].ndof > 2000 and found.cut_share > 0.45 and slope and slope > -0.7:
+        if history[-1].ndof <= 2000 or slope is None or slope <= -0.7:
+            return
+        if (
+            total(self._comm, found.squares[cut_cells(equation, cells)].sum())
+            > 0.45 * found.estimator**2
+        ):
             self._advised = True
             message = (
                 f"The rate is {slope:.2f}, held down by cells within which A jumps. Give its "

@@ -47,7 +47,7 @@ def solve_level(
         policies = iterate_policies(level, sampler, solver, accuracy)
     iterations = solver.iterations
     result = level.finish(solver, accuracy)
-    found = estimate(level, result, sampler)
+    found = estimate(level, result, sampler, previous.cordes if previous else equation.cordes)
 
     indicators = fem.Function(fem.functionspace(cells.mesh, ("DG", 0)), name="indicators")
     indicators.x.array[indicators.function_space.dofmap.list[: cells.count, 0]] = np.sqrt(

@@ -73,7 +73,7 @@ class Conforming(Discretisation):
 
     def prepare(self, previous: Pair | None) -> None:
         self._start = np.zeros_like(self.pair.u.x.array)
-        if not self.equation.dirichlet.vanishes(self.cells):
+        if not self.equation.dirichlet.vanishes:
             data, fixed = self._boundary_data(), hermite.prescribed(self.cells)
             self._start = self._expand @ (data * fixed).ravel()
             cutoff = self._function(fixed * [1.0, 0, 0, 0])

@@ -1,19 +1,20 @@
-"""Finite element functions evaluated on blocks of cells.
+"""Finite element functions evaluated on blocks of cells, or of pieces of cells.
 
 Arrays over points have the shape (points a cell, cells), and tensors are nested lists of those.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import basix
 import numpy as np
 from dolfinx import fem
 
 from nondiv.meshes.cells import Cells
+from nondiv.points.pieces import Pieces
 from nondiv.points.rules import Rule
 from nondiv.support.tensors import adjugate, dot
-from nondiv.support.types import Element, Matrix, Values, Vector
+from nondiv.support.types import Element, Matrix, Points, Values, Vector
 
 _BLOCK_POINTS = 24_000  # Keeps a block's temporaries in the processor's cache.
 
@@ -23,6 +24,22 @@ def _table(element: Element, rule: Rule) -> np.ndarray:
     return element.basix_element.tabulate(2, rule.points)[..., 0]
 
 
+def _legendre(cell: basix.CellType, degree: int, points: Points) -> np.ndarray:
+    return basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
+
+
+@cache
+def _expansions(element: Element, cell: basix.CellType) -> np.ndarray:
+    """The basis and its derivatives in orthonormal polynomials: (derivative, polynomial, basis)."""
+    degree = element.embedded_superdegree
+    points, weights = basix.make_quadrature(cell, 2 * degree)
+    return (
+        _legendre(cell, degree, points)
+        * weights
+        @ element.basix_element.tabulate(2, points)[..., 0]
+    )
+
+
 class Block:
     """Some cells and a rule: the points, the weights, and functions at those points."""
 
@@ -30,19 +47,22 @@ class Block:
         self.cells, self.index, self.rule = cells, index, rule
         self.shape = (len(rule.points), len(index))
         self._axes = range(cells.dim)
-        self._map = _table(cells.mesh.ufl_domain().ufl_coordinate_element(), rule)
+        self._geometry = cells.mesh.ufl_domain().ufl_coordinate_element()
         nodes = cells.points.take(cells.nodes.take(index, axis=0).T, axis=1)
         # Offsets from one vertex keep the digits of tiny cells.
         self._start, self._nodes = nodes[:, 0], nodes - nodes[:, :1]
 
     @cached_property
     def x(self) -> list[np.ndarray]:
-        return [self._map[0] @ nodes + start for nodes, start in zip(self._nodes, self._start)]
+        return [self._offsets(nodes) + start for nodes, start in zip(self._nodes, self._start)]
 
     @cached_property
     def _jacobian(self) -> tuple[Matrix, np.ndarray]:
-        slopes = self._map[1 : 1 + self.cells.dim, : None if self.cells.curved else 1]
-        cofactors, determinant = adjugate([list(slopes @ nodes) for nodes in self._nodes])
+        if self.cells.curved:
+            rows = [self._slopes(self._geometry, nodes) for nodes in self._nodes]
+        else:
+            rows = [list(nodes[1 : 1 + self.cells.dim, None]) for nodes in self._nodes]
+        cofactors, determinant = adjugate(rows)
         return [[entry / determinant for entry in row] for row in cofactors], determinant
 
     @property
@@ -65,44 +85,96 @@ class Block:
 
     def values(self, function: fem.Function) -> list[np.ndarray]:
         """[component]"""
-        table, coefficients = self._expand(function)
-        return [table[0] @ component for component in coefficients]
+        element, coefficients = self._expand(function)
+        return [self._at(element, 0, component) for component in coefficients]
 
     def gradient(self, function: fem.Function) -> Matrix:
         """[component][axis]"""
-        table, coefficients = self._expand(function)
-        slopes = table[1 : 1 + self.cells.dim]
-        return [self._push(list(slopes @ component)) for component in coefficients]
+        element, coefficients = self._expand(function)
+        return [self._push(self._slopes(element, component)) for component in coefficients]
 
     def hessian(self, function: fem.Function) -> Matrix:
         """[axis][axis] of a scalar function."""
-        table, (coefficients,) = self._expand(function)
+        element, (coefficients,) = self._expand(function)
         unit = np.eye(self.cells.dim, dtype=int)
         rows = [[basix.index(*(unit[a] + unit[b])) for b in self._axes] for a in self._axes]
-        second = [[table[r] @ coefficients for r in row] for row in rows]
+        second = [[self._at(element, r, coefficients) for r in row] for row in rows]
         if self.cells.curved:
             (slope,) = self.gradient(function)
             second = [
-                [entry - dot(slope, self._map[r] @ self._nodes) for entry, r in zip(entries, row)]
+                [
+                    entry - dot(slope, [self._at(self._geometry, r, n) for n in self._nodes])
+                    for entry, r in zip(entries, row)
+                ]
                 for entries, row in zip(second, rows)
             ]
         half = [self._push(row) for row in second]
         return [self._push([row[j] for row in half]) for j in self._axes]
 
+    def _at(self, element: Element, derivative: int, coefficients: np.ndarray) -> np.ndarray:
+        """A derivative on the reference cell, by Basix's index."""
+        return _table(element, self.rule)[derivative] @ coefficients
+
+    def _offsets(self, nodes: np.ndarray) -> np.ndarray:
+        return self._at(self._geometry, 0, nodes)
+
+    def _slopes(self, element: Element, coefficients: np.ndarray) -> list[np.ndarray]:
+        return [self._at(element, 1 + axis, coefficients) for axis in self._axes]
+
     def _push(self, reference: Vector) -> Vector:
         inverse = self._jacobian[0]
         return [dot(reference, [row[j] for row in inverse]) for j in self._axes]
 
-    def _expand(self, function: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+    def _expand(self, function: fem.Function) -> tuple[Element, np.ndarray]:
         space = function.function_space
         nodal = function.x.array.reshape(-1, space.dofmap.index_map_bs)
         coefficients = np.ascontiguousarray(nodal.take(space.dofmap.list[self.index], axis=0).T)
-        return _table(space.ufl_element(), self.rule), coefficients
+        return space.ufl_element(), coefficients
+
+
+class PieceBlock(Block):
+    """A block whose columns are pieces of cells. The rule is one for a piece's own simplex."""
+
+    def __init__(self, cells: Cells, pieces: Pieces, rule: Rule) -> None:
+        super().__init__(cells, pieces.cell, rule)
+        self.pieces = pieces
+        corners = pieces.corners.T
+        self._edges = corners[:, 1:] - corners[:, :1]
+        self._reference = corners[:, :1] + rule.points @ self._edges
+        self._polynomials: dict[int, np.ndarray] = {}
+
+    def integrate(self, values: Values) -> np.ndarray:
+        return super().integrate(values) * self._share
+
+    @cached_property
+    def _share(self) -> np.ndarray:
+        return np.abs(adjugate(self._edges)[1])
+
+    def _at(self, element: Element, derivative: int, coefficients: np.ndarray) -> np.ndarray:
+        cell, degree = self.cells.type, element.embedded_superdegree
+        if degree not in self._polynomials:
+            points = np.ascontiguousarray(self._reference.reshape(self.cells.dim, -1).T)
+            self._polynomials[degree] = _legendre(cell, degree, points).reshape(-1, *self.shape)
+        expansion = _expansions(element, cell)[derivative] @ coefficients
+        return np.einsum("bpn,bn->pn", self._polynomials[degree], expansion)
+
+    def _offsets(self, nodes: np.ndarray) -> np.ndarray:
+        if self.cells.curved:
+            return super()._offsets(nodes)
+        return dot(self._reference, nodes[1:])
+
+
+def _runs(count: int, rule: Rule) -> Iterator[slice]:
+    size = max(1, _BLOCK_POINTS // len(rule.points))
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def blocks(cells: Cells, rule: Rule, index: np.ndarray | None = None) -> Iterator[Block]:
     """The given cells, by default the owned ones, a few at a time."""
     index = np.arange(cells.count) if index is None else index
-    size = max(1, _BLOCK_POINTS // len(rule.points))
-    for start in range(0, len(index), size):
-        yield Block(cells, index[start : start + size], rule)
+    return (Block(cells, index[run], rule) for run in _runs(len(index), rule))
+
+
+def piece_blocks(cells: Cells, rule: Rule, pieces: Pieces) -> Iterator[PieceBlock]:
+    bare = Pieces(pieces.cell, pieces.corners)
+    return (PieceBlock(cells, bare[run], rule) for run in _runs(len(pieces), rule))

@@ -49,7 +49,7 @@ class Fetched:
         """The components at the points x of the cells `keys`, or their derivatives along `axis`."""
         index, element = np.searchsorted(self._keys, keys), self._carried.element
         nodal = self._nodal[..., index]
-        if element.dim == 1:
+        if element.dim == 1 and element.interpolation_is_identity:
             return [np.broadcast_to(c[0] * (axis is None), x[0].shape) for c in nodal]
         reference, inverse = pull_back(self._carried.geometry, self._nodes[..., index], x)
         table = tabulate(element, reference, int(axis is not None))

@@ -5,16 +5,12 @@ do not depend on the order of a cell's vertices.
 """
 
 import itertools
-import math
 from dataclasses import dataclass
 from functools import cache
 
 import basix
 import numpy as np
 from basix import CellType
-
-PROBE_INSET = 1e-6
-_LAYERS = np.array([1.0, 0.55, 0.25, 0.1, 0.04, 0.014, 0.004, 1e-3, 2e-4, 2e-5, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +40,11 @@ def plain(cell: CellType, degree: int) -> Rule:
 
 
 @cache
-def probed(cell: CellType, rule: Rule) -> Rule:
+def probed(cell: CellType, rule: Rule, inset: float = 1e-6) -> Rule:
     """`rule` with probes just inside each vertex, and the middle of each edge and face."""
     vertices = basix.geometry(cell)
     outline = np.vstack([vertices[entities].mean(axis=1) for entities in basix.topology(cell)[:-1]])
-    probes = outline + PROBE_INSET * (vertices.mean(axis=0) - outline)
+    probes = outline + inset * (vertices.mean(axis=0) - outline)
     return Rule(np.vstack([rule.points, probes]), rule.weights)
 
 
@@ -70,26 +66,19 @@ def composite(cell: CellType, degree: int, parts: int) -> Rule:
     return Rule(points, np.tile(rule.weights, parts**dim) / parts**dim)
 
 
-@cache
-def graded(cell: CellType, degree: int) -> Rule:
-    """A rule on cones from the centre to the facets, in layers that thin towards the facets.
+def simplex(dim: int) -> CellType:
+    return (CellType.point, CellType.interval, CellType.triangle, CellType.tetrahedron)[dim]
 
-    It sees the sliver between a chord and a curve, which ordinary rules miss.
-    """
-    vertices = basix.geometry(cell)
-    dim, centre = vertices.shape[1], vertices.mean(axis=0)
-    base = composite(CellType.interval, degree, 2) if dim == 2 else plain(CellType.triangle, degree)
-    layers = [plain(CellType.interval, degree + 1 if top > 0.2 else 3) for top in _LAYERS[:-1]]
-    heights = -np.diff(_LAYERS)
-    radius = np.concatenate(
-        [1 - top + h * layer.points[:, 0] for top, h, layer in zip(_LAYERS, heights, layers)]
-    )
-    radial = np.concatenate([h * layer.weights for h, layer in zip(heights, layers)])
-    points, weights = [], []
-    for facet in basix.topology(cell)[dim - 1]:
-        rays = vertices[facet] - centre
-        directions = rays[0] + base.points @ (rays[1:] - rays[0])
-        points.append((centre + radius[:, None, None] * directions).reshape(-1, dim))
-        size = math.fabs(np.linalg.det(rays))
-        weights.append(size * np.outer(radial * radius ** (dim - 1), base.weights).ravel())
-    return Rule(np.vstack(points), np.concatenate(weights))
+
+@cache
+def lattice(dim: int, degree: int, inset: float = 0.0) -> Rule:
+    """Evenly spaced points of a simplex, drawn towards its centre: the vertices, and then the
+    points on each of `edges` in turn."""
+    variant = basix.LagrangeVariant.equispaced
+    points = basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant).points
+    return at_points(points + inset * (1 / (dim + 1) - points))
+
+
+@cache
+def edges(dim: int) -> np.ndarray:
+    return np.array(basix.topology(simplex(dim))[1])

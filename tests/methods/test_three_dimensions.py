@@ -153,9 +153,8 @@ def test_rules_are_interior_positive_and_exact(cell):
         rules = (
             quadrature.plain(cell, degree),
             quadrature.composite(cell, degree, 3),
-            quadrature.graded(cell, degree),
         )
-        for rule, tolerance in zip(rules, (1e-12, 1e-12, 2e-3)):
+        for rule, tolerance in zip(rules, (1e-12, 1e-12)):
             far = (
                 rule.points.max(axis=1) if cell.name == "quadrilateral" else rule.points.sum(axis=1)
             )

@@ -37,10 +37,7 @@ class NodalSpaces:
 
     def __init__(self, equation: Equation, cells: Cells) -> None:
         self.equation, self.cells = equation, cells
-
-    @cached_property
-    def homogeneous(self) -> bool:
-        return self.equation.dirichlet.vanishes(self.cells)
+        self.homogeneous = equation.dirichlet.vanishes
 
     @cached_property
     def vertices(self) -> fem.FunctionSpace:
