@@ -14,8 +14,10 @@ from nondiv.equations.sampling import sampler_for
 from nondiv.loops.choice import MethodLike, scheme_for
 from nondiv.loops.policies import iterate_policies, optimal_control
 from nondiv.loops.results import Solution, State
+from nondiv.meshes.spaces import cellwise_space, sharing_nodes
 from nondiv.methods.parts.pair import Pair
 from nondiv.methods.parts.scheme import Discretisation
+from nondiv.support import communicators
 from nondiv.support.types import PetscOptions
 
 _ALGEBRAIC_SHARE = 1e-4  # Of the discretisation error, which iteration need not go far below.
@@ -37,6 +39,7 @@ def solve_level(
 ) -> tuple[Solution, Estimate]:
     """Solve and estimate; `started` is when the work on this level began. Collective."""
     equation, cells = level.equation, level.cells
+    communicators.require(cells.comm)
     level.prepare(None if previous is None else previous.state.pair)
     sampler, accuracy = sampler_for(equation, cells), _accuracy(level, previous)
     level.load(sampler, guided=previous is not None and not equation.linear)
@@ -49,11 +52,12 @@ def solve_level(
     result = level.finish(solver, accuracy)
     found = estimate(level, result, sampler)
 
-    indicators = fem.Function(fem.functionspace(cells.mesh, ("DG", 0)), name="indicators")
+    indicators = fem.Function(cellwise_space(cells.mesh), name="indicators")
     indicators.x.array[indicators.function_space.dofmap.list[: cells.count, 0]] = np.sqrt(
         found.squares
     )
     indicators.x.scatter_forward()
+    w = sharing_nodes((result.neighbour or result.pair).w, result.pair.u)
     solution = Solution(
         ndof=int(level.ndof),
         estimator=found.estimator,
@@ -70,7 +74,7 @@ def solve_level(
         indicators=indicators,
         cordes=found.cordes,
         control=None if equation.linear else optimal_control(level, sampler),
-        state=State(equation, cells, Pair(result.pair.u, (result.neighbour or result.pair).w)),
+        state=State(equation, cells, Pair(result.pair.u, w)),
     )
     return solution, found
 

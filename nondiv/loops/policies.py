@@ -5,6 +5,7 @@ from dolfinx import fem
 
 from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.equations.sampling import Sampler
+from nondiv.meshes.spaces import cellwise_space
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.points.blocks import Block, blocks
 from nondiv.points.rules import plain
@@ -80,7 +81,7 @@ def optimal_control(level: Discretisation, sampler: Sampler) -> fem.Function:
     """The best control at each cell's centre. Collective."""
     assert level.equation.controls is not None
     cells, width = level.cells, level.equation.controls.labels.shape[1]
-    space = fem.functionspace(cells.mesh, ("DG", 0, (width,)) if width > 1 else ("DG", 0))
+    space = cellwise_space(cells.mesh, (width,) if width > 1 else ())
     control = fem.Function(space, name="control")
     with together(cells.comm):
         for block in blocks(cells, plain(cells.type, 0)):

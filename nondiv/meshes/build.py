@@ -11,6 +11,7 @@ import ufl
 from dolfinx import graph
 from dolfinx.mesh import CellType, Mesh, build_dual_graph, create_mesh
 
+from nondiv.support import communicators
 from nondiv.support.parallel import Comm, Directory, last_within, number, offset, total
 
 
@@ -69,6 +70,7 @@ def build_mesh(
 
     Cell i goes to `ranks[i]`; by default it stays here.
     """
+    communicators.require(comm)
     dim = points.shape[1]
     nodes = np.ascontiguousarray(nodes, dtype=np.int64)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=(dim,)))

@@ -17,6 +17,7 @@ from nondiv.meshes.levelsets import LevelSet
 from nondiv.meshes.partition import Layout
 from nondiv.meshes.simplices import Simplices
 from nondiv.meshes.true_boundary import Boundary
+from nondiv.support import communicators
 from nondiv.support.parallel import Comm, Directory, largest, offset, total
 
 _IMBALANCE = 1.12
@@ -109,6 +110,7 @@ class Triangulation:
 
         The children of cell i record `names[i]` as their `previous`.
         """
+        communicators.require(self.comm)
         topology, dim = self.mesh.topology, self.mesh.topology.dim
         topology.create_entities(1)
         of_cells = topology.connectivity(dim, 1).array.reshape(-1, dim * (dim + 1) // 2)

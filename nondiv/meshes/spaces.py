@@ -1,0 +1,41 @@
+"""Spaces that borrow an index map. A new one holds one of MPI's few communicators."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import cpp, fem, graph
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh
+
+
+def _borrowing(space: fem.FunctionSpace, index_map: IndexMap) -> fem.FunctionSpace:
+    """The same space on `index_map`, if that equals its own."""
+    mesh, old = space.mesh, space.dofmap
+    equal = old.index_map.local_range == index_map.local_range and np.array_equal(
+        old.index_map.ghosts, index_map.ghosts
+    )
+    if not mesh.comm.allreduce(equal, MPI.LAND):
+        return space
+    nodes = graph.adjacencylist(np.array(old.list))._cpp_object  # noqa: SLF001
+    dofmap = cpp.fem.DofMap(old.dof_layout, index_map, old.index_map_bs, nodes, old.bs)
+    parts = mesh._cpp_object, space.element._cpp_object, dofmap  # noqa: SLF001
+    return fem.FunctionSpace(mesh, space.ufl_element(), cpp.fem.FunctionSpace_float64(*parts))
+
+
+def cellwise_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
+    """DG0, on the index map of the cells. Collective."""
+    space = fem.functionspace(mesh, basix.ufl.element("DG", mesh.basix_cell(), 0, shape=shape))
+    return _borrowing(space, mesh.topology.index_map(mesh.topology.dim))
+
+
+def sharing_nodes(function: fem.Function | None, other: fem.Function) -> fem.Function | None:
+    """`function`, on the index map of `other` where that is possible. Collective."""
+    if function is None:
+        return None
+    space = _borrowing(function.function_space, other.function_space.dofmap.index_map)
+    if space is function.function_space:
+        return function
+    result = fem.Function(space, name=function.name)
+    result.x.array[:] = function.x.array
+    return result
