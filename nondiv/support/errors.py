@@ -27,6 +27,10 @@ class MemoryLimitError(NondivError):
     """The request would not fit in memory."""
 
 
+class AllocationError(NondivError, MemoryError):
+    """The memory ran out on some rank."""
+
+
 class OutputError(NondivError):
     """Results cannot be written, drawn or read back."""
 

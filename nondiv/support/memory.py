@@ -2,37 +2,28 @@
 
 import math
 import os
+from collections import Counter
 from functools import cache
-from pathlib import Path
 
 from mpi4py import MPI
 
+from nondiv.support import limits
 from nondiv.support.errors import MemoryLimitError
 from nondiv.support.parallel import Comm
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-@cache
-def _machine_bytes() -> float:
-    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(float(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+_system_limits = cache(limits.shared_limits)
 
 
 def capacity(comm: Comm) -> float:
     """Bytes that the ranks have together, or NONDIV_MEMORY_GB a machine. Collective."""
     try:
-        machine = float(os.environ["NONDIV_MEMORY_GB"]) * 1e9
+        shared = {"machine": float(os.environ["NONDIV_MEMORY_GB"]) * 1e9}
     except (KeyError, ValueError):
-        machine = _machine_bytes()
+        shared = _system_limits()
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = machine / neighbours.size
+    members = Counter(name for names in neighbours.allgather(list(shared)) for name in names)
     neighbours.Free()
+    share = min(limits.own_limit(), *(size / members[name] for name, size in shared.items()))
     return float(comm.allreduce(share, MPI.MIN)) * comm.size
 
 

@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nondiv.support.errors import NondivError
+from nondiv.support.errors import AllocationError, NondivError
+from nondiv.support.limits import failed_allocation
 
 Comm = MPI.Intracomm
 logger = logging.getLogger("nondiv")
@@ -28,7 +29,8 @@ def together(comm: Comm) -> Iterator[None]:
     try:
         yield
     except Exception as caught:
-        error = caught
+        cause = None if isinstance(caught, NondivError) else failed_allocation(caught)
+        error = AllocationError(cause) if cause else caught
     first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
     if first == comm.size:
         return
