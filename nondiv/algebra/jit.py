@@ -1,8 +1,12 @@
 """Form compilation that survives a killed or a concurrent run."""
 
-import fcntl
+import logging
 import os
+import shutil
+import sysconfig
+import time
 import zlib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -10,11 +14,14 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from cffi import VerificationError
 from dolfinx import fem, jit
 
 from nondiv.support.errors import NondivError
+from nondiv.support.locks import lock
 from nondiv.support.parallel import Comm, together
 
+_LONGEST_COMPILATION = 120  # Seconds. Without locks, an older unfinished file counts as stale.
 _ready: set[str] = set()
 
 
@@ -40,24 +47,54 @@ def _options() -> dict[str, object]:
     return {"cache_dir": _folder(), "cffi_extra_compile_args": flags}
 
 
+def _remove_unfinished(folder: Path, older_than: float | None = None) -> None:
+    for source in folder.glob("*.c"):
+        with suppress(FileNotFoundError):  # Another run without locks was quicker.
+            stale = older_than is None or time.time() - source.stat().st_mtime > older_than
+            if stale and not source.with_suffix(".c.cached").exists():
+                source.unlink()
+
+
+def _compiler_fault(error: Exception) -> str:
+    compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+    if not shutil.which(compiler):
+        return (
+            f"DOLFINx needs a C compiler, and there is no {compiler}. Install one (on Debian: gcc "
+            "and libc6-dev), or name it in the variable CC."
+        )
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "DOLFINx needs Python's C headers. Install them (on Debian: python3-dev)."
+    return f"The C compiler {compiler} failed on a form ({' '.join(str(error).split())})."
+
+
+def _compile(form: ufl.Form) -> None:
+    scalar, options = {"scalar_type": np.float64}, _options() | {"timeout": _LONGEST_COMPILATION}
+    handlers = logging.root.handlers
+    try:
+        jit.ffcx_jit(MPI.COMM_SELF, form, form_compiler_options=scalar, jit_options=options)
+    except VerificationError as error:
+        logging.root.handlers = handlers  # FFCx puts them back only if it succeeds.
+        raise NondivError(_compiler_fault(error)) from None
+
+
 def _build(form: ufl.Form) -> None:
-    options = _options()
     folder = _folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / "lock").open("w")
+        lock_file = (folder / "lock").open("w")
     except OSError as error:
         raise NondivError(
             f"Cannot write compiled forms to {folder} ({error.strerror}). Set NONDIV_CACHE to a "
             "writable folder."
         ) from None
-    with lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # The system releases it if the process is killed.
-        for source in folder.glob("*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                source.unlink()
-        scalar = {"scalar_type": np.float64}
-        jit.ffcx_jit(MPI.COMM_SELF, form, form_compiler_options=scalar, jit_options=options)
+    with lock_file:
+        locked = lock(lock_file, wait=True)
+        _remove_unfinished(folder, None if locked else _LONGEST_COMPILATION)
+        try:
+            _compile(form)
+        except TimeoutError:  # FFCx waited for a run that was killed.
+            _remove_unfinished(folder)
+            _compile(form)
 
 
 def compiled(form: ufl.Form, comm: Comm) -> fem.Form:

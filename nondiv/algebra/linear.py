@@ -3,21 +3,26 @@
 import itertools
 import logging
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from nondiv.algebra import multigrid
+from nondiv.algebra.direct import has_mumps, lu_options
 from nondiv.algebra.system import Equations, System
 from nondiv.support import memory
 from nondiv.support.errors import InputError, MemoryLimitError, SolverError
+from nondiv.support.limits import failed_allocation
 from nondiv.support.parallel import log
 from nondiv.support.types import PetscOptions
 
 _DIRECT_UP_TO = {2: 20_000, 3: 4_000}  # Unknowns. Multigrid starts to win a little below these.
 _STALLED = 250
 _WORKSPACE_ERRORS = (-8, -9, -17, -20)  # MUMPS asks for a larger ICNTL(14).
+_CORRECTING = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 30}
+_REPORTS = re.compile("monitor|view|converged_(reason|rate)")
 _prefixes = itertools.count()
 
 
@@ -34,6 +39,16 @@ def _reason(ksp: PETSc.KSP) -> str:
         value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
     }
     return names.get(ksp.getConvergedReason(), "an unknown reason")
+
+
+def _in_petsc_terms(options: PetscOptions) -> dict[str, object]:
+    """An option that asks for a report takes a viewer, so PETSc refuses true and false there."""
+    result: dict[str, object] = {}
+    for name, value in options.items():
+        switch = str(value).lower() if _REPORTS.search(str(name)) else None
+        if switch != "false":
+            result[str(name).lstrip("-")] = None if switch == "true" else value
+    return result
 
 
 def _shape(equations: Equations) -> tuple[int, float]:
@@ -64,7 +79,7 @@ class LinearSolver:
     def __init__(self, options: PetscOptions | None = None) -> None:
         if options is not None and not isinstance(options, Mapping):
             raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}.')
-        self._options = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
+        self._options = _in_petsc_terms(options or {})
         self._chosen = bool({"pc_type", "ksp_type", "ksp_max_it"} & self._options.keys())
         self._stalled = False
         self._unused: set[str] | None = None
@@ -95,6 +110,8 @@ class LinearSolver:
                     if self._options
                     else "The matrix is singular to rounding: check the data and the mesh."
                 )
+                if not has_mumps():
+                    remedy = f"This PETSc lacks MUMPS, and its other solvers may not do. {remedy}"
                 raise SolverError(
                     f"The linear solve with {equations.size} unknowns failed ({fault}). {remedy}"
                 )
@@ -130,6 +147,8 @@ class LinearSolver:
                 if code not in _WORKSPACE_ERRORS:
                     break
         except PETSc.Error as error:
+            if failed_allocation(error):
+                raise
             return f"PETSc: {str(error).splitlines()[-1].split('] ')[-1].strip()}"
         self._warn_of_unused(system, ksp)
         if ksp.getConvergedReason() <= 0:
@@ -141,7 +160,8 @@ class LinearSolver:
             residual.axpy(-1.0, rhs)
             if not residual.norm() <= 1e-7 * rhs.norm() + 1e-12 * correction.norm():
                 return f"the relative residual is {residual.norm() / rhs.norm():.2g}"
-        self.iterations = 0 if ksp.getType() == "preonly" else ksp.getIterationNumber()
+        factored = ksp.getType() == "preonly" or (kind == "direct" and not has_mumps())
+        self.iterations = 0 if factored else ksp.getIterationNumber()
         system.update(correction)
         return None
 
@@ -179,7 +199,8 @@ class LinearSolver:
             if equations.symmetric:
                 operator.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             ksp.setOperators(operator)
-        if kind == "direct":
+        given = {n: v for n, v in self._options.items() if (n, v) != ("pc_type", "mg")}
+        if kind == "direct" and (has_mumps() or "pc_factor_mat_solver_type" in given):
             options = {
                 "ksp_type": "preonly",
                 "ksp_rtol": accuracy.relative,
@@ -188,7 +209,11 @@ class LinearSolver:
                 "mat_mumps_icntl_7": 2 if _shape(equations)[0] == 2 else 7,  # AMF is fastest in 2D.
                 "mat_mumps_icntl_14": workspace,
             }
-        options |= {n: v for n, v in self._options.items() if (n, v) != ("pc_type", "mg")}
+        elif kind == "direct":
+            # The others may perturb small pivots, which a few iterations make up for.
+            options = lu_options(system.comm) | _CORRECTING
+            given.pop("pc_type", None)
+        options |= given
         database = PETSc.Options(prefix)
         for name, value in options.items():
             database[name] = value

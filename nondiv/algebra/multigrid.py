@@ -11,6 +11,7 @@ from scipy import sparse
 
 from nondiv.algebra.coarsening import interpolations
 from nondiv.algebra.constraints import blocked, distributed
+from nondiv.algebra.direct import lu_options
 from nondiv.algebra.system import Coarse, System, without_inodes
 
 _FACTORED_UP_TO = {2: 20_000, 3: 3_000}  # Unknowns on the coarsest level.
@@ -94,7 +95,7 @@ class Hierarchy:
             self._levels.append((system.keep(step), system.keep(self._levels[-1][1].ptap(step))))
         for _, operator in self._levels:
             without_inodes(operator)
-        bottom: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        bottom = lu_options(system.comm)
         if operator.size[0] > _FACTORED_UP_TO[coarse.space.mesh.topology.dim]:
             bottom = _AMG
             if system.equations.symmetric:

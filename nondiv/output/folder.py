@@ -5,7 +5,6 @@ history.json last, and only then is the subfolder before it removed.
 """
 
 import contextlib
-import fcntl
 import os
 import re
 import shutil
@@ -21,6 +20,7 @@ from nondiv.loops.results import Level, Solution
 from nondiv.meshes.partition import Partition
 from nondiv.output import records
 from nondiv.support.errors import OutputError
+from nondiv.support.locks import lock
 from nondiv.support.parallel import Comm, together
 from nondiv.support.types import Record
 
@@ -92,11 +92,9 @@ class Folder:
             )
         self._lock = (self.path / ".lock").open("w")
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock(self._lock, wait=False)
         except BlockingIOError:
             raise OutputError(f"Another run is writing to {self.path}.") from None
-        except OSError:
-            pass  # Some cluster file systems have no locks.
         trial = self.path / ".partial-trial"
         trial.touch()
         trial.unlink()
