@@ -49,6 +49,11 @@ if ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
     echo "There is no DOLFINx wheel for this machine. Run: conda env create -f environment.yml;" \
       "conda activate nondiv; and then make again." >&2
     exit 1
+  elif libc=$(getconf GNU_LIBC_VERSION 2>/dev/null || echo "another C library") &&
+    ! { [[ $libc = glibc* ]] && printf '%s\n' "glibc 2.34" "$libc" | sort -CV; }; then
+    echo "The DOLFINx wheel needs glibc 2.34 or newer, and this machine has $libc." \
+      "Use conda or Docker: see docs/installing.md." >&2
+    exit 1
   else
     usable='import ensurepip, os, sys, sysconfig
 sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))'
