@@ -1,7 +1,9 @@
 """A box given by its grid lines."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -56,6 +58,18 @@ def _ancestry(lines: tuple[np.ndarray, ...], indices: np.ndarray) -> Ancestry:
     return Ancestry().extended(points, first, second, weights)
 
 
+def _refusing_one_axis[**P](construct: Callable[P, None]) -> Callable[P, None]:
+    """Python would say only that an argument is missing."""
+
+    @functools.wraps(construct)
+    def checked(*given: P.args, **named: P.kwargs) -> None:
+        if (given[2] if len(given) > 2 else named.get("ys")) is None:
+            raise DomainError("nondiv solves in 2D and 3D, not in 1D: give Grid both xs and ys.")
+        construct(*given, **named)
+
+    return checked
+
+
 class Grid(Domain):
     """A rectangle or a box, given by its grid lines. Collective.
 
@@ -63,6 +77,7 @@ class Grid(Domain):
     tetrahedra round its own; `BFS` uses the rectangles.
     """
 
+    @_refusing_one_axis
     def __init__(
         self,
         xs: ArrayLike,
