@@ -4,11 +4,10 @@ import argparse
 import inspect
 import logging
 import os
-import runpy
-import signal
 import sys
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -22,9 +21,13 @@ from nondiv.equations.problems import Statement
 from nondiv.loops.adaptive import MAX_DOFS, adapt
 from nondiv.loops.choice import scheme_for
 from nondiv.output.records import RECORD, read_record
-from nondiv.output.running import MARKINGS, METHODS, run
+from nondiv.output.running import MARKINGS, METHODS, inherited, run
 from nondiv.output.table import Table, echo
-from nondiv.support.errors import InputError, NondivError
+from nondiv.support.errors import InputError, NondivError, OutputError
+from nondiv.support.limits import failed_allocation
+from nondiv.support.parallel import together
+from nondiv.support.process import complain, discard, handle_signals
+from nondiv.support.source import names_in
 from nondiv.support.types import Record
 from nondiv.version import __version__
 
@@ -35,7 +38,20 @@ _EXAMPLES = """examples:
   mpirun -n 2 nondiv run mine.py --mesh part.msh --tol 1e-3 --out results/part
   nondiv run experiment1 --petsc pc_type=lu --petsc ksp_view
 
-exit status: 0 done, 1 tolerance not met, 2 bad input or a failed solve, 130 interrupted"""
+exit status: 0 done, 1 tolerance not met, 2 bad input or a failure, 130 or 143 interrupted"""
+
+
+def _print[T](write: Callable[[T], None], value: T) -> None:
+    """Write to standard output, and fail on all ranks if that cannot be done. Collective."""
+    with together(MPI.COMM_WORLD):
+        try:
+            write(value)
+        except OSError as error:
+            discard(sys.stdout)
+            raise OutputError(f"Cannot write to standard output: {error.strerror}.") from None
+
+
+_say = partial(_print, echo)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,7 +59,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def _print_message(self, message: str, file: object = None) -> None:
-        echo(message.rstrip("\n"))
+        _say(message.rstrip("\n"))
 
 
 def _parser() -> _Parser:
@@ -95,7 +111,7 @@ def _parser() -> _Parser:
     add("--theta", type=float, help="the marking's θ in (0, 1] (default: 0.6; for maximum 0.5)")
     add = command.add_argument_group("output").add_argument
     add("--out", metavar="DIR", help="write the history, the solution and figures here")
-    add("--resume", action="store_true", help="go on from the last finished mesh in DIR")
+    add("--resume", action="store_true", help="go on from the last mesh in DIR, with its settings")
     add("--overwrite", action="store_true", help="replace an earlier run in DIR")
     add("--no-figures", action="store_true", help="write the numbers alone")
     add("-v", "--verbose", action="store_true", help="log decisions and progress")
@@ -130,7 +146,7 @@ def _from_file(path: Path, domain: Domain | None) -> object:
         raise InputError(f"There is no file {path}.")
     sys.path.insert(0, str(path.resolve().parent))
     try:
-        problem = runpy.run_path(str(path)).get("problem")
+        problem = names_in(path).get("problem")
         if callable(problem):
             return problem() if domain is None else problem(domain)
     except NondivError:
@@ -192,48 +208,36 @@ def _run(arguments: argparse.Namespace) -> int:
         formulation=a.formulation,
         lam=a.lam,
     )
-    default_size = _UNKNOWNS_WITHOUT_TOL if a.tol is None else MAX_DOFS
-    settings = {
-        "tol": a.tol,
-        "max_dofs": default_size if a.max_dofs is None else a.max_dofs,
+    goals = inherited(MPI.COMM_WORLD, record, tol=a.tol, max_dofs=a.max_dofs)
+    tol = goals["tol"]
+    if goals["max_dofs"] is None:
+        goals["max_dofs"] = _UNKNOWNS_WITHOUT_TOL if tol is None else MAX_DOFS
+    settings: Record = goals | {
         "marking": _chosen(MARKINGS, record.get("marking", {}), a.marking, theta=a.theta),
         "petsc_options": {
             n: v or None for n, _, v in (option.partition("=") for option in a.petsc)
         },
     }
     problem = _problem(a)
-    table = Table(max(len(history) - 1, 0))
-    echo(f"{a.problem}: {scheme_for(problem.equation, method).constants(problem.equation)}")
+    table = partial(_print, Table(max(len(history) - 1, 0)))
+    _say(f"{a.problem}: {scheme_for(problem.equation, method).constants(problem.equation)}")
     if a.out:
         files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
         result = run(problem, method, **settings, **files, figures=not a.no_figures, callback=table)
     else:
         result = adapt(problem, method, **settings, callback=table)
-    if a.tol is not None and not result.converged:
-        _complain(f"the tolerance {a.tol:g} is not met. {result}")
+    if tol is not None and not result.converged:
+        complain(f"the tolerance {tol:g} is not met. {result}")
         return 1
-    echo(result)
+    _say(result)
     return 0
-
-
-def _complain(message: str) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        print(f"nondiv: {' '.join(message.split())}", file=sys.stderr, flush=True)
-
-
-def _interrupt(*_: object) -> NoReturn:
-    # At once: other ranks may be waiting in a collective call, and the files are always whole.
-    _complain("interrupted. A run with --out goes on with --resume.")
-    os._exit(130)
 
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     if words is None:
         words = sys.argv[1:]
-        signal.signal(signal.SIGINT, _interrupt)
-        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report a crash.
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        handle_signals()
         for stream in (sys.stdout, sys.stderr):
             getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     logger, handler = logging.getLogger("nondiv"), logging.StreamHandler()
@@ -243,14 +247,19 @@ def main(words: Sequence[str] | None = None) -> int:
         arguments = _parser().parse_args(_with_petsc_flags(words))
         if arguments.command == "list":
             for name, make in gallery.PROBLEMS.items():
-                echo(f"{name:25} {(make.__doc__ or '').splitlines()[0]}")
+                _say(f"{name:25} {(make.__doc__ or '').splitlines()[0]}")
             return 0
         logger.setLevel(logging.INFO if arguments.verbose else logging.WARNING)
         return _run(arguments)
     except NondivError as error:
-        _complain(str(error))
+        complain(str(error))
         return 2
-    except Exception:
+    except Exception as error:
+        if cause := failed_allocation(error):
+            complain(cause, alone=True)
+            if MPI.COMM_WORLD.size > 1:  # mpirun then ends the others, which are waiting.
+                os._exit(2)
+            return 2
         if MPI.COMM_WORLD.size > 1:  # The other ranks would wait for ever.
             traceback.print_exc()
             MPI.COMM_WORLD.Abort(3)

@@ -1,15 +1,20 @@
 """The command `nondiv`."""
 
 import os
+import shutil
 import signal
 import subprocess
+import sys
 import time
+from unittest.mock import Mock
 
 import pytest
 import pyvista
+from petsc4py import PETSc
 from support import COMM, ROOT, command, python, record
 
 import nondiv
+from nondiv import cli
 from nondiv.cli import main
 
 OWN = "import nondiv\nproblem = nondiv.Problem(nondiv.Grid([0, 1], [0, 1]), [[2, 1], [1, 2]], 1)\n"
@@ -144,3 +149,65 @@ def test_flags_given_with_resume_change_only_themselves(nondiv_, folder):
     nondiv_(*words, "--method", "mixed", "--marking", "maximum")
     assert nondiv_(*words, "--resume", "--degree", 2, "--theta", 0.3)[0] == 0
     assert record(folder)["marking"] == {"name": "maximum", "theta": 0.3}
+
+
+def test_resuming_inherits_the_goals_that_are_not_given(nondiv_, folder):
+    words = ["run", "experiment2", "--out", folder, "--no-figures"]
+    assert nondiv_(*words, "--tol", 1e-6, "--max-dofs", 100)[0] == 1
+    status, _, errors = nondiv_(*words, "--resume")
+    assert status == 1 and "tol=1e-06, max_dofs=100" in errors[0] and "not met" in errors[1]
+    assert nondiv_(*words, "--resume", "--max-dofs", 200)[0] == 1
+    assert (record(folder)["tol"], record(folder)["max_dofs"]) == (1e-6, 200)
+    nondiv.run(nondiv.gallery.experiment2(), out=folder, resume=True, tol=1e-5, figures=False)
+    assert (record(folder)["tol"], record(folder)["max_dofs"]) == (1e-5, 200)
+
+
+def test_resuming_nothing_says_so_and_starts(nondiv_, folder):
+    words = ["run", "experiment1", "--max-dofs", 1, "--no-figures", "--resume"]
+    status, _, errors = nondiv_(*words, "--out", folder / "mistyped")
+    assert status == 0 and len(errors) == 1 and "mistyped holds no run" in errors[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-8", "utf-32-le"])
+def test_a_file_in_any_unicode_encoding(nondiv_, folder, encoding):
+    if COMM.rank == 0:
+        (folder / "own.py").write_text(f"\ufeffε = 1\n{OWN}", encoding, newline="\r\n")
+        (folder / "broken.py").write_text("\ufeffε = 1\nproblem = 1 / 0\n", encoding)
+    COMM.barrier()
+    assert nondiv_("run", folder / "own.py", "--max-dofs", 1)[0] == 0
+    assert "line 2: ZeroDivisionError" in nondiv_("run", folder / "broken.py")[2][0]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("error", [MemoryError(), PETSc.Error(55), OSError(12, "")], ids=repr)
+def test_a_failed_allocation_is_one_line(nondiv_, monkeypatch, error):
+    monkeypatch.setattr(cli, "adapt", Mock(side_effect=error))
+    status, _, errors = nondiv_("run", "experiment1")
+    assert status == 2 and len(errors) == 1 and "memory ran out" in errors[0]
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full and ulimit -v")
+@pytest.mark.parametrize(
+    ("shell", "message"),
+    [
+        ('"$@" > /dev/full', "standard output: No space left"),
+        ('ulimit -v 250000; "$@"', "ulimit -v"),  # Too little to load the libraries.
+    ],
+)
+def test_a_limit_set_by_the_shell_is_one_line(shell, message):
+    words = command("-m", "nondiv", "run", "experiment1")
+    ended = subprocess.run(["sh", "-c", shell, "sh", *words], capture_output=True, text=True)
+    (line,) = ended.stderr.splitlines()
+    assert ended.returncode == 2 and message in line
+
+
+@pytest.mark.serial
+def test_sigterm_stops_process_1(folder):
+    alone = ["unshare", "--pid", "--fork", "--kill-child"]
+    if not shutil.which("unshare") or subprocess.run([*alone, "true"]).returncode:
+        alone = []  # Status 143 still shows that the handler ran.
+    (folder / "own.py").write_text(f"import os\nos.kill(os.getpid(), 15)\n{OWN}")
+    words = command("-m", "nondiv", "run", folder / "own.py", "--max-dofs", 1)
+    ended = subprocess.run(alone + words, capture_output=True, text=True)
+    assert ended.returncode == 143 and "interrupted" in ended.stderr

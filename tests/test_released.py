@@ -38,7 +38,7 @@ CALLS = {
     "solve": "problem, method=None, *, petsc_options=None",
     "adapt": "problem, method=None, *, tol=None, max_dofs=1_000_000, marking=None, "
     "petsc_options=None, callback=None",
-    "run": "problem, method=None, *, out, tol=None, max_dofs=1_000_000, marking=None, "
+    "run": "problem, method=None, *, out, tol=None, max_dofs=..., marking=None, "
     "petsc_options=None, callback=None, resume=False, overwrite=False, figures=True, name=''",
     "Result": "solution, history, reason",
     "Errors": "hessian, gradient, value",

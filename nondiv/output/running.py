@@ -25,7 +25,7 @@ from nondiv.methods.parts.scheme import Scheme
 from nondiv.output.folder import Folder, replacing
 from nondiv.output.plots import plot_history
 from nondiv.support.errors import InputError, OutputError
-from nondiv.support.parallel import log
+from nondiv.support.parallel import Comm, log
 from nondiv.support.types import PetscOptions, Record
 
 METHODS: dict[str, type[Scheme]] = {
@@ -51,6 +51,15 @@ def _rebuilt[T](description: Record, kinds: Mapping[str, type[T]]) -> T | None:
     arguments = dict(description)
     kind = kinds.get(arguments.pop("name"))
     return kind(**arguments) if kind else None
+
+
+def inherited(comm: Comm, record: Record, **given: float | None) -> Record:
+    """The `given` settings, with those of a stored run in place of None."""
+    taken = {n: record[n] for n, v in given.items() if v is None and record.get(n) is not None}
+    if taken:
+        listed = ", ".join(f"{name}={value}" for name, value in taken.items())
+        log(comm, logging.WARNING, f"Resuming with the stored {listed}.")
+    return given | taken
 
 
 def _domain_key(equation: Equation) -> str:
@@ -86,7 +95,7 @@ def run(
     *,
     out: str | os.PathLike[str],
     tol: float | None = None,
-    max_dofs: int = MAX_DOFS,
+    max_dofs: int | None = None,
     marking: Marking | None = None,
     petsc_options: PetscOptions | None = None,
     callback: Callable[[Solution], object] | None = None,
@@ -98,7 +107,9 @@ def run(
     """`adapt`, with each level written to the folder `out` as it ends. Collective.
 
     Args:
-        resume: Go on from the folder's last mesh, by default with its method and marking.
+        max_dofs: By default as for `adapt`.
+        resume: Go on from the folder's last mesh, by default with its method, marking, `tol` and
+            `max_dofs`. If it holds no run, warn and start one.
         overwrite: Replace an earlier run.
         figures: Draw the history and the last solution at the end.
         name: For the record and the figures' title.
@@ -112,15 +123,19 @@ def run(
         if record:
             method = method or _rebuilt(record["method"], METHODS)
             marking = marking or _rebuilt(record["marking"], MARKINGS)
-        loop = Loop(equation, method, tol, max_dofs, marking, petsc_options)
+        elif resume:
+            log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
+        goals = inherited(folder.comm, record, tol=tol, max_dofs=max_dofs)
+        if goals["max_dofs"] is None:
+            goals["max_dofs"] = MAX_DOFS
+        loop = Loop(equation, method, marking=marking, petsc_options=petsc_options, **goals)
         header = {
             "problem": str(name),
             "domain": _domain_key(equation),
             "sampled_controls": equation.sampled,
             "method": _described(loop.method, METHODS),
             "marking": _described(loop.marking, MARKINGS),
-            "tol": loop.tol,
-            "max_dofs": loop.max_dofs,
+            **{goal: getattr(loop, goal) for goal in goals},
             "petsc_options": dict(petsc_options or {}),
         }
 
