@@ -211,3 +211,14 @@ def test_sigterm_stops_process_1(folder):
     words = command("-m", "nondiv", "run", folder / "own.py", "--max-dofs", 1)
     ended = subprocess.run(alone + words, capture_output=True, text=True)
     assert ended.returncode == 143 and "interrupted" in ended.stderr
+
+
+@pytest.mark.serial
+def test_an_allocation_that_fails_on_one_rank_ends_all(folder):
+    sabotage = (
+        "if problem.domain.comm.rank:\n"
+        "    nondiv.algebra.system.System.assemble = lambda _: bytearray(2**60)\n"
+    )
+    (folder / "own.py").write_text(OWN + sabotage)
+    ended = python("-m", "nondiv", "run", folder / "own.py", ranks=2)
+    assert ended.returncode == 2 and ended.stderr.count("memory ran out") == 1

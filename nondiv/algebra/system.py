@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from types import TracebackType
 
 from mpi4py import MPI
 
@@ -15,6 +16,8 @@ from scipy import sparse
 
 from nondiv.algebra.constraints import Constraint, distributed
 from nondiv.algebra.jit import compiled
+from nondiv.support.errors import NondivError
+from nondiv.support.limits import failed_allocation
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,17 @@ class System(ExitStack):
         self.blocks: dict[tuple[int, int], PETSc.Mat] = {}
         self.stand_ins: dict[int, PETSc.Mat] = {}
         self.scales: list[PETSc.Vec] = []
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> bool | None:
+        alone = error and not isinstance(error, NondivError) and failed_allocation(error)
+        if alone and self.comm.size > 1:
+            return None  # Destroying is collective, and would wait for ranks that have gone on.
+        return super().__exit__(kind, error, trace)
 
     def keep(self, thing: PETSc.Object) -> PETSc.Object:
         self.callback(thing.destroy)

@@ -11,11 +11,11 @@ from typing import NoReturn, TextIO
 from nondiv.support.limits import failed_allocation
 
 
-def _is_first_rank() -> bool:
-    if "mpi4py.MPI" in sys.modules:
-        with suppress(AttributeError):  # It is still being imported.
-            return bool(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)
-    return all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK"))
+def _rank_and_size() -> tuple[int, int]:
+    world = getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
+    if world is not None:
+        return world.rank, world.size
+    return int(os.environ.get("PMI_RANK") or os.environ.get("PMIX_RANK") or 0), 1
 
 
 def discard(stream: TextIO) -> None:
@@ -26,7 +26,7 @@ def discard(stream: TextIO) -> None:
 
 def complain(message: str, alone: bool = False) -> None:
     """One line on standard error: from the first rank, or from this one if it fails `alone`."""
-    if alone or _is_first_rank():
+    if alone or _rank_and_size()[0] == 0:
         try:
             print(f"nondiv: {' '.join(message.split())}", file=sys.stderr, flush=True)
         except OSError:
@@ -43,7 +43,9 @@ def _stop(number: int, _: object) -> NoReturn:
 
 def handle_signals() -> None:
     signal.signal(signal.SIGINT, _stop)
-    signal.signal(signal.SIGTERM, _stop)  # Process 1 ignores a signal that has no handler.
+    # Process 1 ignores a signal that has no handler; a rank that waits in MPI never runs one.
+    handled = _rank_and_size()[1] == 1 or os.getpid() == 1
+    signal.signal(signal.SIGTERM, _stop if handled else signal.SIG_DFL)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report a crash.
 
 
