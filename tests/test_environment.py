@@ -31,14 +31,16 @@ def square(n=2):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(
-    "compute", [nondiv.solve, lambda problem: nondiv.adapt(problem, max_dofs=300)]
-)
-def test_250_solutions_on_their_own_meshes_fit_in_2048_communicators(compute):
-    compute(square())
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_250_solutions_on_their_own_meshes_fit_in_2048_communicators(adaptive):
+    def compute():
+        return nondiv.adapt(problem, max_dofs=300) if adaptive else nondiv.solve(square())
+
+    problem = square()
+    compute()
     gc.collect()
     before = communicators.spare(4096)
-    kept = [compute(square()) for _ in range(3)]
+    kept = [compute() for _ in range(3)]
     gc.collect()
     assert 250 * (before - communicators.spare(4096)) / len(kept) < 1900
 
