@@ -16,6 +16,7 @@ dependencies:
   - scipy>=1.13
   - matplotlib>=3.9
   - meshio>=5.3.5,<6
+  - vtk>=9.3
   - h5py>=3.11
   - threadpoolctl>=3
   - pyvista>=0.47

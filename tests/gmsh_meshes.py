@@ -55,6 +55,27 @@ def _polyhedron(occ):
     occ.addVolume([occ.addSurfaceLoop(faces)])
 
 
+def ball(occ):
+    occ.addSphere(0, 0, 0, 1)
+
+
+def slab(occ):
+    """The unit cube in two layers of prisms, or with `quads` of hexahedra."""
+    occ.extrude([(2, occ.addRectangle(0, 0, 0, 1, 1))], 0, 0, 1, [2], recombine=True)
+
+
+def rod(occ):
+    """The unit disk, extruded like `slab`."""
+    occ.extrude([(2, occ.addDisk(0, 0, 0, 1, 1))], 0, 0, 1, [2], recombine=True)
+
+
+def hybrid(occ):
+    """`slab` and a unit cube of tetrahedra beside it, with pyramids where they meet."""
+    slab(occ)
+    side = occ.getEntitiesInBoundingBox(0.9, -0.1, -0.1, 1.1, 1.1, 1.1, 2)
+    occ.extrude(side, 1, 0, 0)
+
+
 SHAPES = {
     "square": _square,
     "two-materials": _two_materials,

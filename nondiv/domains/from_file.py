@@ -17,7 +17,7 @@ from nondiv.support.parallel import Comm, together
 def read_mesh(
     path: str | os.PathLike[str], *, corners: Corners = "auto", comm: Comm = MPI.COMM_WORLD
 ) -> Domain:
-    """The domain in a Gmsh (2.2 or 4.1), XDMF or VTU file, with its cell tags. Collective.
+    """The domain in a Gmsh, XDMF, VTK or other mesh file, with its cell tags. Collective.
 
     `corners` is as for `Domain`.
     """

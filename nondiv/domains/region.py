@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass, replace
 
+import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
+from dolfinx.mesh import (
+    Mesh,
+    compute_incident_entities,
+    entities_to_geometry,
+    exterior_facet_indices,
+)
 
 from nondiv.domains.boundary.finding import find_boundary
 from nondiv.domains.boundary.in_2d import Corners
+from nondiv.domains.files.curved_edges import ends_and_middle
 from nondiv.meshes.build import input_index, mesh_from_cells, vertex_keys
 from nondiv.meshes.cells import Cells, corners_of, owned_count
 from nondiv.meshes.keys import fingerprints
@@ -85,12 +92,22 @@ def _straight_simplices(mesh: Mesh) -> Mesh:
 
 
 def edge_nodes_of(mesh: Mesh) -> np.ndarray | None:
-    """Both ends and the middle of each boundary edge of a 2D mesh of higher order."""
-    if mesh.geometry.cmaps[0].degree == 1 or mesh.topology.dim != 2:
+    """[end, end, point near the middle] for each boundary edge of a mesh of higher order."""
+    if mesh.geometry.cmaps[0].degree == 1:
         return None
-    mesh.topology.create_connectivity(1, 2)
-    nodes = entities_to_geometry(mesh, 1, exterior_facet_indices(mesh.topology))
-    return replicate(mesh.comm, mesh.geometry.x[nodes[:, [0, 1, 1 + nodes.shape[1] // 2]], :2])
+    topology, dim = mesh.topology, mesh.topology.dim
+    for pair in ((dim - 1, dim), (dim - 1, 1), (1, dim)):
+        topology.create_connectivity(*pair)
+    edges = exterior_facet_indices(topology)
+    if dim == 3:
+        edges = compute_incident_entities(topology, edges, 2, 1)
+    nodes = mesh.geometry.x[entities_to_geometry(mesh, 1, edges), :dim]
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if not element.interpolation_is_identity:  # Its coefficients are not points on the edge.
+        middle = basix.geometry(element.cell_type)[basix.topology(element.cell_type)[1][0]].mean(0)
+        weights = element.tabulate(0, middle[None])[0, 0, element.entity_closure_dofs[1][0], 0]
+        nodes = np.concatenate([nodes[:, :2], (weights @ nodes)[:, None]], axis=1)
+    return np.unique(replicate(mesh.comm, ends_and_middle(nodes)), axis=0)
 
 
 def region_of(

@@ -9,6 +9,15 @@ import meshio
 import numpy as np
 import pytest
 from gmsh_meshes import SHAPES, write
+from mesh_files import (
+    FLAVOURS,
+    add_boundary_groups,
+    assert_refused,
+    assert_same,
+    every_flavour,
+    measure,
+    nothing_is_printed,  # noqa: F401
+)
 
 from nondiv.domains.files import read_arrays
 from nondiv.meshes.quadrilaterals import split_quadrilaterals
@@ -16,16 +25,8 @@ from nondiv.support.errors import DomainError
 
 pytestmark = pytest.mark.serial
 
-FLAVOURS = [{"version": v, "binary": b} for v in (2.2, 4.1) for b in (False, True)]
-every_flavour = pytest.mark.parametrize("flavour", FLAVOURS, ids=["2t", "2b", "4t", "4b"])
 SQUARE = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
 HALVES = [("triangle", [[0, 1, 2], [0, 2, 3]])]
-
-
-@pytest.fixture(autouse=True)
-def nothing_is_printed(capfd):
-    yield
-    assert capfd.readouterr() == ("", "")
 
 
 @pytest.fixture
@@ -48,25 +49,6 @@ def export(tmp_path, capfd):
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
     return read_arrays(write(tmp_path_factory.mktemp("clean") / "a.msh", "two-materials", 0.4))
-
-
-def assert_same(mesh, expected, fields=("points", "cells", "tags", "edge_nodes")):
-    for field in fields:
-        np.testing.assert_array_equal(getattr(mesh, field), getattr(expected, field), strict=True)
-
-
-def assert_refused(path, cause=""):
-    with pytest.raises(DomainError) as caught:
-        read_arrays(path)
-    message = str(caught.value)
-    assert str(path) in message and "\n" not in message and "; " in message
-    assert cause in message.replace(str(path), "")
-
-
-def measure(mesh):
-    corners = mesh.points[mesh.cells]
-    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    return volumes.sum() / (2 if mesh.points.shape[1] == 2 else 6)
 
 
 def diagonal(corners):
@@ -115,11 +97,6 @@ def test_every_flavour_gives_the_same_arrays(save, shape):
     exact |= {"stadium": 1 + np.pi / 4, "polyhedron": 0.949 / 6}
     assert measure(first) == pytest.approx(exact.get(shape, 1), rel=0.04)
     assert (first.edge_nodes is None) == (shape == "polyhedron")
-
-
-def add_boundary_groups(model):
-    for dimension in range(model.getDimension()):
-        model.addPhysicalGroup(dimension, [tag for _, tag in model.getEntities(dimension)], 7)
 
 
 def add_stray_point(model):
@@ -301,8 +278,10 @@ def test_coincident_nodes_stay_apart(export):
 def test_wrong_paths(tmp_path):
     assert_refused(tmp_path / "a.msh", "no such file")
     assert_refused(tmp_path, "directory")
-    causes = {"a.stl": "'.stl' is unknown", "a.geo": "gmsh -2", "a": "no extension"}
-    for name, cause in (causes | dict.fromkeys(["a.msh", "a.vtu", "a.xdmf"], "empty")).items():
+    causes = {"a.step": "'.step' is unknown", "a.geo": "gmsh -2", "a": "no extension"}
+    for name, cause in (
+        causes | dict.fromkeys(["a.msh", "a.vtu", "a.xdmf", "a.stl"], "empty")
+    ).items():
         (tmp_path / name).touch()
         assert_refused(tmp_path / name, cause)
 
@@ -377,16 +356,6 @@ def test_non_finite_coordinates(export, value):
     assert len(read_arrays(unused).points) == 4
 
 
-@pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize(("quads", "cause"), [(True, "hexahedra"), (False, "prisms")])
-def test_other_solids(save, quads, cause, order):
-    def slab(occ):
-        occ.extrude([(2, occ.addRectangle(0, 0, 0, 1, 1))], 0, 0, 1, [1], recombine=True)
-
-    options = {"Mesh.SecondOrderIncomplete": 1}
-    assert_refused(save(slab, quads=quads, order=order, options=options), cause)
-
-
 def test_faulty_vtu(export):
     assert_refused(export("a.vtu", cells=[("pyramid", [[0, 1, 2, 3, 0]])]), "pyramids")
     assert_refused(export("a.vtu", cells=[("triangle", [[0, 1, 4]])]), "not in the file")
@@ -395,3 +364,42 @@ def test_faulty_vtu(export):
     piece = text[text.index("<Piece") : text.index("</UnstructuredGrid>")]
     path.write_text(text.replace(piece, 2 * piece))
     assert_refused(path, "several pieces")
+
+
+def test_elements_with_different_numbers_of_tags(tmp_path):
+    nodes = "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 1 1 0\n$EndNodes\n"
+    elements = "$Elements\n3\n1 1 1 6 1 2\n2 2 4 5 1 1 3 1 2 3\n3 2 0 2 4 3\n$EndElements\n"
+    (tmp_path / "a.msh").write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n" + nodes + elements)
+    mesh = read_arrays(tmp_path / "a.msh")
+    assert (mesh.cells.tolist(), mesh.tags.tolist()) == ([[0, 1, 2], [1, 2, 3]], [5, 0])
+    assert (mesh.facets.tolist(), mesh.facet_tags.tolist()) == ([[0, 2]], [6])
+
+
+def test_empty_blocks(save, reference):
+    path = save()
+    for section, block in (("Nodes", "2 9 0 0"), ("Elements", "2 9 2 0")):
+        head, tail = path.read_text().split(f"${section}\n")
+        counts, rest = tail.split("\n", 1)
+        blocks, others = counts.split(" ", 1)
+        path.write_text(f"{head}${section}\n{int(blocks) + 1} {others}\n{block}\n{rest}")
+    assert_same(read_arrays(path), reference)
+
+
+def test_very_sparse_node_numbers(save, reference):
+    path = save()
+    mesh, text = meshio.gmsh.read(path), path.read_text()
+    sparse = 10**13 - 10**11 * np.arange(len(mesh.points))
+    lines = ["$Nodes", f"1 {len(sparse)} {sparse.min()} {sparse.max()}", f"2 1 0 {len(sparse)}"]
+    lines += [*map(str, sparse), *(" ".join(map(repr, point)) for point in mesh.points.tolist())]
+    lines += ["$EndNodes", "$Elements", f"2 {len(reference.cells)} 1 1"]
+    for entity, block in enumerate(mesh.cells, start=1):
+        lines += [
+            f"2 {entity} 2 {len(block)}",
+            *(f"1 {a} {b} {c}" for a, b, c in sparse[block.data]),
+        ]
+    path.write_text(text[: text.index("$Nodes")] + "\n".join([*lines, "$EndElements"]))
+    assert_same(read_arrays(path), reference)
+
+
+def test_format_4_0(save, reference):
+    assert_same(read_arrays(save(version=4.0)), reference)

@@ -1,41 +1,45 @@
-"""Reading Gmsh, XDMF and VTU files into arrays, on one process.
+"""Reading mesh files into arrays, on one process.
 
-meshio does the parsing. It trusts its input and refuses some ordinary files, so each reader
-first checks that the file is whole and then shows meshio only the parts that it needs.
+Each reader gives the `Contents` of a file, and `clean` makes them canonical.
 """
 
 import contextlib
-import io
 import os
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
-from nondiv.domains.files.cleaning import (
-    MeshArrays,
-    clean,
-    refuse_other_solids,
-)
-from nondiv.domains.files.common import (
-    AGAIN,
-    Contents,
-)
-from nondiv.domains.files.msh import PARAMETRIC, read_gmsh
-from nondiv.domains.files.vtu import read_vtu
+from nondiv.domains.files.cleaning import MeshArrays, clean
+from nondiv.domains.files.common import AGAIN
+from nondiv.domains.files.msh import read_gmsh
+from nondiv.domains.files.other_formats import meshio_format, read_with_meshio
+from nondiv.domains.files.shapes import Contents
+from nondiv.domains.files.vtk_formats import read_legacy_vtk, read_vtu
 from nondiv.domains.files.xdmf import read_xdmf
 from nondiv.support.errors import DomainError
 
-_FORMATS = "a Gmsh (.msh), XDMF (.xdmf) or VTU (.vtu) file"
+_FORMATS = "a Gmsh (.msh), XDMF (.xdmf) or VTK (.vtu, .vtk) file, or another that meshio reads"
+_READERS = {
+    **dict.fromkeys((".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41"), read_gmsh),
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    ".vtu": read_vtu,
+    ".vtk": read_legacy_vtk,
+}
+_REMEDIES = {
+    ".geo": "mesh it with gmsh -2 or -3 and give the .msh file",
+    ".h5": "give the .xdmf file that belongs to it",
+}
 
 
 def read_arrays(path: str | os.PathLike[str]) -> MeshArrays:
-    """The mesh in a Gmsh (2.2 or 4.1), XDMF or VTU file, or a DomainError that says why not."""
+    """The mesh in a file, or a DomainError that says why not."""
     file = Path(path)
     try:
         reader = _reader_for(file)
-        with _quiet(), _failures_explained():
-            points, blocks = reader(file)
-        return clean(points, blocks)
+        with _failures_explained():
+            contents = reader(file)
+        return clean(contents)
     except DomainError as error:
         raise _naming(file, str(error)) from error.__cause__
     except OSError as error:
@@ -47,44 +51,32 @@ def _naming(file: Path, problem: str) -> DomainError:
 
 
 def _reader_for(file: Path) -> Callable[[Path], Contents]:
-    readers = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".vtu": read_vtu}
-    readers |= dict.fromkeys((".msh2", ".msh22", ".msh4", ".msh41"), read_gmsh)
-    remedies = {".geo": "mesh it with gmsh -2 or -3 and give the .msh file"}
-    remedies[".h5"] = "give the .xdmf file that belongs to it"
     extension = file.suffix.lower()
     if file.is_dir():
         raise DomainError(f"it is a directory; give the path of {_FORMATS}")
     if not file.is_file():
         raise DomainError(f"there is no such file in '{file.absolute().parent}'; check the path")
-    if extension not in readers:
-        cause = f"the extension '{file.suffix}' is unknown" if extension else "it has no extension"
-        raise DomainError(f"{cause}; {remedies.get(extension, f'give {_FORMATS}')}")
-    return readers[extension]
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide meshio's remarks, and stop where older NumPy only warns of text that is no number."""
-    with contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", message="string or file could not be read")
-        yield
+    if extension in _READERS:
+        return _READERS[extension]
+    if name := meshio_format(file):
+        return partial(read_with_meshio, name=name)
+    cause = f"the extension '{file.suffix}' is unknown" if extension else "it has no extension"
+    raise DomainError(f"{cause}; {_REMEDIES.get(extension, f'give {_FORMATS}')}")
 
 
 @contextlib.contextmanager
 def _failures_explained() -> Iterator[None]:
-    """meshio meets bad input with whichever exception the next line of its code raises."""
+    """One line for what no reader foresaw. That does not show the file to be at fault."""
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # Older NumPy only warns of text that is no number.
+            warnings.filterwarnings("error", message="string or file could not be read")
+            yield
     except (DomainError, ImportError, PermissionError):
         raise
     except Exception as error:
-        if isinstance(error, KeyError):  # meshio's tables lack some of the curved solids
-            refuse_other_solids(str(error))
-        if str(error).startswith("parametric nodes"):
-            raise DomainError(PARAMETRIC) from error
         detail = f"{type(error).__name__}: {error}".rstrip(": ")[:120]
         raise DomainError(
-            f"it is damaged, truncated or of an unsupported kind ({detail}); {AGAIN}, "
-            "for instance in Gmsh's format 4.1"
+            f"reading it failed ({detail}); {AGAIN}, for instance in Gmsh's format 4.1"
         ) from error

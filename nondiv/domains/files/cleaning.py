@@ -1,28 +1,27 @@
-"""From the blocks of cells in a mesh file to one canonical set of arrays."""
+"""From the groups of cells in a mesh file to one canonical set of arrays."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nondiv.domains.files.curved_edges import edge_nodes_in
+from nondiv.domains.files.shapes import (
+    QUADRILATERAL,
+    CellGroup,
+    Contents,
+    Numbers,
+    Tags,
+    require_known_nodes,
+)
+from nondiv.domains.files.solids import distinct_corners, split_faces, split_solids
 from nondiv.meshes.quadrilaterals import split_quadrilaterals
 from nondiv.support.errors import DomainError, place
+from nondiv.support.types import Points
 
 _FLATNESS = 1e-9
-# By meshio's name without its node count: the dimension and the number of corners.
-_SHAPES = {
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "VTK_LAGRANGE_TRIANGLE": (2, 3),
-    "VTK_LAGRANGE_QUADRILATERAL": (2, 4),
-    "VTK_LAGRANGE_TETRAHEDRON": (3, 4),
-}
-_POINTS_AND_LINES = ("vertex", "line", "VTK_LAGRANGE_CURVE")
-_OTHER_SOLIDS = {"hexahedron": "hexahedra", "wedge": "prisms", "pyramid": "pyramids"}
-# The numbers of corners and of nodes of the plane cells with one node on each edge.
-_SECOND_ORDER = {(3, 6), (4, 8), (4, 9)}
 
 NO_CELLS = (
     "it has no 2D or 3D cells; Gmsh saves only physical groups if there are any, so put the "
@@ -38,80 +37,86 @@ class MeshArrays:
     `cells` (m, d + 1) is sorted within and between rows.
     `tags` (m,) is None if no cell has a tag. A cell in no physical group has the tag 0, and a
     cell in several has the tag of the group with the fewest cells.
-    `edge_nodes` (k, 3, 2) holds [end, end, mid-edge node] for each edge of the file's cells if
-    these are plane and of second order, and is None otherwise.
+    `edge_nodes` (k, 3, d) holds [end, end, point] for each edge of the file's cells, and in 3D
+    for the diagonals of their faces; see `ends_and_middle`. It is None if all edges are straight,
+    unless the cells are plane and all of second order.
+    `facets` (k, d) are the tagged sides of cells, inner ones too, and `facet_tags` (k,) their
+    tags, which are not 0. A facet has one row for each of its tags. Rows are sorted like `cells`,
+    then by tag. Both are None if there are none.
+    `names` holds Gmsh's physical names by (dimension, tag).
     """
 
     points: NDArray[np.float64]
     cells: NDArray[np.int64]
     tags: NDArray[np.int32] | None = None
     edge_nodes: NDArray[np.float64] | None = None
+    facets: NDArray[np.int64] | None = None
+    facet_tags: NDArray[np.int32] | None = None
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class CellGroup:
-    """Cells of one kind (by meshio's name), corners first, and their tags (0 for none)."""
-
-    kind: str
-    nodes: NDArray[np.int64]
-    tags: NDArray[np.int32]
-
-
-def clean(coordinates: NDArray[np.float64], blocks: Sequence[CellGroup]) -> MeshArrays:
+def clean(contents: Contents) -> MeshArrays:
     """The canonical arrays. A DomainError gives cause and remedy; the caller names the file."""
-    dimension, blocks = _top_dimensional(blocks)
-    used = _used_nodes(blocks, len(coordinates))
-    _require_finite(coordinates[used])
-    if dimension == 2:
-        _require_flat(coordinates[used])
-    if coordinates.shape[1] < dimension:
-        raise DomainError("its nodes have too few coordinates for its cells; export it again")
-    nodes = np.zeros((len(coordinates), dimension))
-    nodes[used] = _as_in_text(coordinates[used, :dimension])
-
-    simplices, tags = zip(*(_simplices(block, nodes) for block in blocks))
-    points, numbers = _sorted_vertices(nodes, np.concatenate(simplices))
-    cells, cell_tags = _distinct_cells(numbers[np.concatenate(simplices)], np.concatenate(tags))
-    edge_nodes = _edge_nodes(blocks, nodes, numbers) if dimension == 2 else None
-    return MeshArrays(points, cells, cell_tags if cell_tags.any() else None, edge_nodes)
-
-
-def refuse_other_solids(kind: str) -> None:
-    """Raise if the kind is a hexahedron, a prism or a pyramid, of any order."""
-    for name, plural in _OTHER_SOLIDS.items():
-        if name in kind.lower():
-            raise DomainError(
-                f"it has {plural}, but a 3D mesh must consist of tetrahedra; "
-                "mesh the volume again without Recombine"
-            )
+    dimension, groups, lower = _by_dimension(contents)
+    nodes = _coordinates(contents.points, groups + lower, dimension)
+    nodes, simplices, tags = _simplices(groups, nodes)
+    points, numbers = _sorted_vertices(nodes, simplices)
+    cells, tags = _distinct_cells(numbers[simplices], tags)
+    sides = [group for group in lower if group.shape.dimension == dimension - 1]
+    return MeshArrays(
+        points,
+        cells,
+        tags if tags.any() else None,
+        edge_nodes_in(groups, lower, nodes, numbers),
+        *_tagged_facets(sides, nodes, numbers, cells),
+        contents.names,
+    )
 
 
-def _shape(block: CellGroup) -> tuple[int, int]:
-    """The dimension and the number of corners of the block's cells."""
-    refuse_other_solids(block.kind)
-    family = block.kind.rstrip("0123456789")
-    if family == "polygon" and block.nodes.shape[1] in (3, 4):
-        return 2, block.nodes.shape[1]
-    if family not in _SHAPES:
-        raise DomainError(
-            f"it has cells of type {family}; mesh with triangles, quadrilaterals or tetrahedra"
-        )
-    return _SHAPES[family]
-
-
-def _top_dimensional(blocks: Sequence[CellGroup]) -> tuple[int, list[CellGroup]]:
-    blocks = [b for b in blocks if len(b.nodes) and not b.kind.startswith(_POINTS_AND_LINES)]
-    if not blocks:
+def _by_dimension(contents: Contents) -> tuple[int, list[CellGroup], list[CellGroup]]:
+    """The mesh's dimension, its cells, and the facets and lines between their corners."""
+    groups = _joined([g for g in contents.groups if len(g.nodes) and g.shape.dimension > 0])
+    dimension = max((group.shape.dimension for group in groups), default=0)
+    if dimension < 2:
         raise DomainError(NO_CELLS)
-    dimension = max(_shape(block)[0] for block in blocks)
-    return dimension, [block for block in blocks if _shape(block)[0] == dimension]
+    cells, lower = [], []
+    is_corner = np.zeros(len(contents.points), dtype=bool)
+    for group in sorted(groups, key=lambda group: -group.shape.dimension):
+        require_known_nodes(group.nodes, len(contents.points))
+        if group.shape.dimension == dimension:
+            is_corner[group.corners] = True
+            cells.append(group)
+        elif (attached := is_corner[group.corners].all(axis=1)).any():
+            lower.append(replace(group, nodes=group.nodes[attached], tags=group.tags[attached]))
+    return dimension, cells, lower
 
 
-def _used_nodes(blocks: Sequence[CellGroup], count: int) -> NDArray[np.int64]:
-    nodes = np.concatenate([block.nodes.ravel() for block in blocks])
-    if nodes.min() < 0 or nodes.max() >= count:
-        raise DomainError("a cell refers to a node that is not in the file; export it again")
-    return np.flatnonzero(np.bincount(nodes))
+def _joined(groups: Sequence[CellGroup]) -> list[CellGroup]:
+    """One group for each kind of cell."""
+    kinds = defaultdict(list)
+    for group in groups:
+        kinds[group.shape, group.edges, group.nodes.shape[1]].append(group)
+    return [
+        replace(
+            alike[0],
+            nodes=np.concatenate([group.nodes for group in alike]),
+            tags=np.concatenate([group.tags for group in alike]),
+        )
+        for alike in kinds.values()
+    ]
+
+
+def _coordinates(points: Points, groups: Sequence[CellGroup], dimension: int) -> Points:
+    """The coordinates (n, dimension) of the nodes in use, and zero for the others."""
+    used = np.flatnonzero(np.bincount(np.concatenate([group.nodes.ravel() for group in groups])))
+    _require_finite(points[used])
+    if dimension == 2:
+        _require_flat(points[used])
+    if points.shape[1] < dimension:
+        raise DomainError("its nodes have too few coordinates for its cells; export it again")
+    nodes = np.zeros((len(points), dimension))
+    nodes[used] = _as_in_text(points[used, :dimension])
+    return nodes
 
 
 def _require_finite(points: NDArray[np.float64]) -> None:
@@ -146,15 +151,25 @@ def _as_in_text(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.fromstring(text, sep=" ").reshape(values.shape) + 0.0  # and -0.0 becomes 0.0
 
 
-def _simplices(
-    block: CellGroup, nodes: NDArray[np.float64]
-) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
-    dimension, corner_count = _shape(block)
-    corners = block.nodes[:, :corner_count]
-    if corner_count == dimension + 1:
-        return corners, block.tags
-    halves = split_quadrilaterals(nodes[corners]).reshape(-1, 6)
-    return np.take_along_axis(corners, halves, axis=1).reshape(-1, 3), np.repeat(block.tags, 2)
+def _simplices(groups: Sequence[CellGroup], nodes: Points) -> tuple[Points, Numbers, Tags]:
+    """The nodes with any that splitting adds, the simplices of all groups, and their tags."""
+    simplices, tags = [], []
+    for group in groups:
+        parts, owners = group.corners, np.arange(len(group.nodes))
+        if group.shape.faces:
+            nodes, parts, owners = split_solids(nodes, group.shape, parts)
+        elif group.shape is QUADRILATERAL:
+            if nodes.shape[1] == 2:
+                halves = parts[owners[:, None, None], split_quadrilaterals(nodes[parts])]
+            else:
+                halves = split_faces(nodes, parts)
+            # A quadrilateral with a repeated corner is one triangle.
+            kept = distinct_corners(halves)
+            kept[:, 0] |= ~kept[:, 1]
+            parts, owners = halves[kept], np.nonzero(kept)[0]
+        simplices.append(parts)
+        tags.append(group.tags[owners])
+    return nodes, np.concatenate(simplices), np.concatenate(tags)
 
 
 def _sorted_vertices(
@@ -181,20 +196,17 @@ def _distinct_cells(
     return cells[first], tags[first]
 
 
-def _edge_nodes(
-    blocks: Sequence[CellGroup], nodes: NDArray[np.float64], numbers: NDArray[np.int64]
-) -> NDArray[np.float64] | None:
-    if any((_shape(block)[1], block.nodes.shape[1]) not in _SECOND_ORDER for block in blocks):
-        return None
-    edges = np.concatenate([_second_order_edges(block) for block in blocks])
-    backwards = numbers[edges[:, 0]] > numbers[edges[:, 1]]
-    edges[backwards] = edges[backwards][:, [1, 0, 2]]
-    _, first = np.unique(numbers[edges[:, :2]], axis=0, return_index=True)
-    return nodes[edges[first]]
-
-
-def _second_order_edges(block: CellGroup) -> NDArray[np.int64]:
-    """The nodes [end, end, middle] of every edge of every cell."""
-    count = _shape(block)[1]
-    local = [[corner, (corner + 1) % count, count + corner] for corner in range(count)]
-    return block.nodes[:, local].reshape(-1, 3)
+def _tagged_facets(
+    groups: Sequence[CellGroup], nodes: Points, numbers: Numbers, cells: Numbers
+) -> tuple[Numbers | None, Tags | None]:
+    if not any(group.tags.any() for group in groups):
+        return None, None
+    _, facets, tags = _simplices(groups, nodes)
+    rows = np.unique(np.column_stack([np.sort(numbers[facets], axis=1), tags])[tags != 0], axis=0)
+    # Gmsh also saves curves and surfaces that cross the mesh without being embedded in it.
+    facets, width = rows[:, :-1], cells.shape[1]
+    near = cells[np.isin(cells, facets).sum(axis=1) >= width - 1]
+    sides = [np.delete(near, corner, axis=1) for corner in range(width)]
+    index = np.unique(np.vstack([facets, *sides]), axis=0, return_inverse=True)[1].ravel()
+    rows = rows[np.isin(index[: len(rows)], index[len(rows) :])]
+    return (rows[:, :-1].copy(), rows[:, -1].astype(np.int32)) if len(rows) else (None, None)

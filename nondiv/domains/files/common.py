@@ -2,28 +2,19 @@
 
 import codecs
 import re
-import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csgraph, csr_array
 
-from nondiv.domains.files.cleaning import (
-    CellGroup,
-)
+from nondiv.domains.files.shapes import Numbers, Tags
 from nondiv.support.errors import DomainError
 
-if TYPE_CHECKING:
-    import meshio
-
-type Contents = tuple[NDArray[np.float64], list[CellGroup]]
-
 AGAIN = "copy or export it again"
-_TAG_NAMES = ("gmsh:physical", "cell_tags", "tags", "name_to_read", "CellEntityIds")
+_TAG_NAMES = ("gmsh:physical", "cell_tags", "tags", "name_to_read", "CellEntityIds", "facet_tags")
 _BOOKKEEPING = re.compile(r"gmsh:(?!physical)|vtk|Global\w*Ids?$", re.IGNORECASE)
 
 
@@ -47,46 +38,52 @@ def xml_root(content: bytes) -> Element:
         raise DomainError(f"it is truncated or not XML ({error}); {AGAIN}") from error
 
 
-def parse(read: Callable[[Path], "meshio.Mesh"], content: bytes) -> "meshio.Mesh":
-    """Run a meshio reader on bytes. It uses numpy.fromfile, which needs a real file."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "mesh")
-        copy.write_bytes(content)
-        return read(copy)
+def decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
 
 
-def block_of(cells: "meshio.CellBlock", tags: ArrayLike) -> CellGroup:
-    """A meshio cell block with one tag for all its cells or one for each."""
-    ragged = cells.type.startswith("polyhedron")
-    nodes = np.zeros((len(cells), 0)) if ragged else cells.data
-    tags = np.broadcast_to(np.ravel(tags), len(cells))
-    return CellGroup(cells.type, nodes.astype(np.int64), tags.astype(np.int32))
+def numbers_in(text: bytes | str, kind: type[np.number], where: str) -> np.ndarray:
+    """The numbers in a text. `where` names it for the error."""
+    try:
+        return np.fromstring(text, kind, sep=" ") if text.strip() else np.zeros(0, kind)
+    except (ValueError, DeprecationWarning) as error:
+        expected = "a number with a decimal point" if kind is np.float64 else "an integer"
+        raise DomainError(f"{where} has an entry that is not {expected}; {AGAIN}") from error
 
 
-def blocks_of(mesh: "meshio.Mesh", tag_name: str | None) -> list[CellGroup]:
-    tags = mesh.cell_data.get(tag_name, [0] * len(mesh.cells))
-    return [block_of(cells, values) for cells, values in zip(mesh.cells, tags)]
+def record_starts(lengths: Numbers) -> Numbers:
+    """Where the records of a stream start, given the length that one would have at each place.
+
+    They end with the first whose length is not positive, or which reaches the stream's end.
+    """
+    count = len(lengths)
+    if count == 0:
+        return np.zeros(0, dtype=np.int64)
+    places = np.arange(count)
+    following = np.where((lengths > 0) & (lengths < count - places), places + lengths, places)
+    links = csr_array((np.ones(count), following, np.arange(count + 1)), (count, count))
+    return csgraph.breadth_first_order(links, 0, return_predecessors=False).astype(np.int64)
 
 
-def points_of(mesh: "meshio.Mesh") -> NDArray[np.float64]:
-    return np.asarray(mesh.points, dtype=np.float64).reshape(len(mesh.points), -1)
+def tags_among(arrays: Mapping[str, np.ndarray], count: int, marked: bool = False) -> Tags:
+    """The evident tags among the arrays on `count` cells, or zeros.
 
-
-def integer_arrays(mesh: "meshio.Mesh") -> list[str]:
-    """The names of the cell data that could be tags."""
-    return [
+    Converters often store tags as floats, but so is a constant coefficient stored. So floats
+    count only under a customary name, or where the arrays are known to be `marked` as tags.
+    """
+    candidates = [
         name
-        for name, arrays in mesh.cell_data.items()
+        for name, values in arrays.items()
         if not _BOOKKEEPING.match(name)
-        and all(could_be_tags(values, name in _TAG_NAMES) for values in arrays)
+        and values.dtype.kind in ("iuf" if marked or name in _TAG_NAMES else "iu")
+        and values.size == count
+        and np.array_equal(values, values.astype(np.int32))
     ]
-
-
-def could_be_tags(values: np.ndarray, named_as_tags: bool) -> bool:
-    # Converters often store tags as floats, but so is a constant coefficient stored.
-    if values.size != len(values) or not (named_as_tags or values.dtype.kind in "iu"):
-        return False
-    return np.array_equal(values, values.astype(np.int32))
+    name = evident_tags(candidates)
+    return np.zeros(count, np.int32) if name is None else arrays[name].ravel().astype(np.int32)
 
 
 def evident_tags(candidates: Iterable[str]) -> str | None:

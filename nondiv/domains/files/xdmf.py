@@ -1,40 +1,55 @@
-"""XDMF, as meshio and DOLFINx write it."""
+"""XDMF's unstructured grids, with the meshtags of DOLFINx."""
 
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from nondiv.domains.files.cleaning import (
-    CellGroup,
-)
 from nondiv.domains.files.common import (
     AGAIN,
-    Contents,
-    blocks_of,
-    could_be_tags,
     evident_tags,
     file_content,
-    integer_arrays,
-    points_of,
+    record_starts,
+    tags_among,
     xml_root,
 )
+from nondiv.domains.files.shapes import (
+    CellGroup,
+    Contents,
+    Numbers,
+    group_by_name,
+    shape_named,
+    unsupported_cells,
+)
+from nondiv.domains.files.xdmf_items import Document
 from nondiv.support.errors import DomainError
+from nondiv.support.types import Points
 
-if TYPE_CHECKING:
-    import meshio
+type _Block = tuple[str, Numbers, Numbers]
+"""The name of a cell type, the numbers of its cells, and their nodes."""
+
+# The codes in a mixed topology. Without a number of nodes, each cell states its own.
+_MIXED = {
+    **{1: "Polyvertex", 2: "Polyline", 3: "Polygon", 4: "Tri_3", 5: "Quad_4", 6: "Tet_4"},
+    **{7: "Pyramid_5", 8: "Wedge_6", 9: "Hex_8", 34: "Edge_3", 35: "Quad_9", 36: "Tri_6"},
+    **{37: "Quad_8", 38: "Tet_10", 39: "Pyramid_13", 40: "Wedge_15", 41: "Wedge_18"},
+    **{48: "Hex_20", 49: "Hex_24", 50: "Hex_27"},
+    **{47 + side: f"Hex_{side**3}" for side in range(4, 11)},
+}
+_ANY_COUNT = 2**31
 
 
 def read_xdmf(file: Path) -> Contents:
-    root = xml_root(file_content(file))
-    grid = _mesh_grid(root)
-    mesh = _read_grid(file, grid, grid)
-    tag_name = evident_tags(integer_arrays(mesh))
-    blocks = blocks_of(mesh, tag_name)
-    if tag_name is None:
-        blocks += _meshtags(file, root, grid)
-    return points_of(mesh), blocks
+    document = Document(file, xml_root(file_content(file)))
+    grid = _mesh_grid(document.root)
+    points = _points(document, grid.findall("Geometry")[0])
+    groups = _groups(document, grid, points)
+    dimension = max((group.shape.dimension for group in groups), default=0)
+    for wanted in (dimension, dimension - 1):
+        if not any(group.tags.any() for group in groups if group.shape.dimension == wanted):
+            groups += _meshtags(document, grid, points, wanted)
+    return Contents(points, groups)
 
 
 def _mesh_grid(root: Element) -> Element:
@@ -46,87 +61,113 @@ def _mesh_grid(root: Element) -> Element:
         for grid in step.iter("Grid")
     }
     grids = [grid for grid in root.iterfind(".//Grid[Geometry]") if grid not in later_steps]
+    grids = [grid for grid in grids if grid.find("Geometry[@Reference]") is None] or grids
     if len(grids) != 1:
         raise DomainError(f"it holds {len(grids)} meshes; write exactly one mesh to the file")
     return grids[0]
 
 
-def _read_grid(file: Path, grid: Element, mesh_grid: Element) -> "meshio.Mesh":
-    """A grid's cells and cell data on the mesh's nodes. meshio itself refuses a second grid."""
-    import meshio
-    from meshio.xdmf.common import xdmf_to_meshio_type
+def _points(document: Document, geometry: Element) -> Points:
+    geometry = document.resolved(geometry)
+    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if layout in ("X_Y", "X_Y_Z"):
+        return np.column_stack([axis.ravel() for axis in document.arrays(geometry)]).astype(float)
+    if layout not in ("XY", "XYZ"):
+        raise DomainError(f"its geometry is of type {layout}; save it as an unstructured grid")
+    points = document.array(geometry).astype(np.float64)
+    return points if points.shape[1:] in ((2,), (3,)) else points.reshape(-1, len(layout))
 
-    (geometry,), (topology,) = mesh_grid.findall("Geometry"), grid.findall("Topology")
-    kind, nodes = _cell_type(grid), _data_item(file, topology)
-    cells = _mixed_cells(nodes) if kind == "Mixed" else [(xdmf_to_meshio_type[kind], nodes)]
-    ends = np.cumsum([len(block) for _, block in cells])[:-1]
-    data = {
-        attribute.get("Name", ""): np.split(_data_item(file, attribute), ends)
+
+def _cell_type(topology: Element) -> str:
+    return topology.get("TopologyType", topology.get("Type", "none"))
+
+
+def _stated_count(name: str) -> int:
+    """The number of nodes in a name such as Triangle_6, or 0."""
+    return int(found[1]) if (found := re.search(r"_(\d+)$", name)) else 0
+
+
+def _blocks(document: Document, topology: Element) -> list[_Block]:
+    name = _cell_type(topology)
+    if name.lower().endswith("mesh"):
+        raise DomainError(f"its topology is of type {name}; save it as an unstructured grid")
+    if "Order" in topology.attrib:
+        raise DomainError("its topology has an Order of its own; write the nodes in XDMF's order")
+    values = document.array(topology)
+    nodes = values.astype(np.int64)
+    if not np.array_equal(nodes, values):
+        raise DomainError(f"its topology has numbers that are not integers; {AGAIN}")
+    if name.lower() == "mixed":
+        blocks = _mixed_blocks(nodes.ravel())
+    else:
+        width = _stated_count(name) or int(topology.get("NodesPerElement", 0))
+        if nodes.ndim == 2 and min(nodes.shape) > 1:
+            width = nodes.shape[1]
+        width = width or shape_named(name, _ANY_COUNT).corners
+        if nodes.size % width:
+            raise DomainError(f"its topology ends in the middle of a cell; {AGAIN}")
+        blocks = [(name, np.arange(nodes.size // width), nodes.reshape(-1, width))]
+    base = int(topology.get("BaseOffset", topology.get("Offset", 0)))
+    return [(name, cells, nodes - base) for name, cells, nodes in blocks]
+
+
+def _mixed_blocks(stream: Numbers) -> list[_Block]:
+    """A cell is its type, for some types its number of nodes, and its nodes."""
+    if len(stream) == 0:
+        return []
+    fixed = np.array([_stated_count(_MIXED.get(code, "")) for code in range(64)])
+    counted = np.isin(stream, [1, 2, 3])
+    sizes = np.where(counted, np.append(stream[1:], 0), fixed.take(stream, mode="clip"))
+    lengths = (1 + counted + sizes) * (sizes > 0)
+    starts = record_starts(lengths)
+    if stream[starts[-1]] not in _MIXED:
+        raise unsupported_cells(f"{stream[starts[-1]]} in XDMF's numbering")
+    if starts[-1] + lengths[starts[-1]] != len(stream):
+        raise DomainError(f"its topology ends in the middle of a cell; {AGAIN}")
+    kinds, blocks = sizes[starts] * len(fixed) + stream[starts], []
+    for kind in np.unique(kinds).tolist():
+        (size, code), cells = divmod(kind, len(fixed)), np.flatnonzero(kinds == kind)
+        first = starts[cells] + 1 + counted[starts[cells]]
+        blocks.append((_MIXED[code], cells, stream[first[:, None] + np.arange(size)]))
+    return blocks
+
+
+def _groups(
+    document: Document, grid: Element, points: Points, marked: bool = False
+) -> list[CellGroup]:
+    topology = grid.find("Topology")
+    if topology is None:
+        raise DomainError(f"its mesh has no Topology; {AGAIN}")
+    blocks = _blocks(document, document.resolved(topology))
+    arrays = {
+        attribute.get("Name", ""): document.array(attribute)
         for attribute in grid.iterfind("Attribute[@Center='Cell']")
+        if attribute.find("DataItem[@ItemType='Function']") is None  # a derived field
     }
-    return meshio.Mesh(_data_item(file, geometry), cells, cell_data=data)
+    tags = tags_among(arrays, sum(len(cells) for _, cells, _ in blocks), marked)
+    groups = []
+    for name, cells, nodes in blocks:
+        if name.lower() == "polyline" and nodes.shape[1] > 2:
+            links = np.lib.stride_tricks.sliding_window_view(nodes, 2, axis=1)
+            cells, nodes = np.repeat(cells, links.shape[1]), links.reshape(-1, 2)
+        groups.append(group_by_name(name, nodes, tags[cells], points))
+    return groups
 
 
-def _data_item(file: Path, parent: Element) -> np.ndarray:
-    from meshio.xdmf.main import XdmfReader
-
-    (item,) = parent.findall("DataItem")
-    storage = item.attrib.setdefault("Format", "XML")
-    if storage == "HDF":
-        _require_data_file(file, item)
-    elif storage == "XML":
-        item.set("Precision", "8")  # the default would round coordinates to single precision
-    try:
-        return XdmfReader(file)._read_data_item(item)  # noqa: SLF001
-    except OSError as error:
-        raise DomainError(
-            f"its data file is truncated, damaged or still open for writing ({error}); "
-            f"close it, or {AGAIN}"
-        ) from error
-
-
-def _mixed_cells(stream: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """The runs of equal cells in a mixed topology. meshio fails on points and curved cells."""
-    from meshio._common import num_nodes_per_cell
-    from meshio.xdmf.common import xdmf_idx_to_meshio_type
-
-    runs = []
-    stream = stream.ravel().astype(np.int64)
-    while len(stream):
-        kind = xdmf_idx_to_meshio_type[stream[0]]
-        # A cell is its type, for points and lines their number of nodes, and its nodes.
-        head = 2 if kind in ("vertex", "line") else 1
-        width = head + (stream[1] if head == 2 else num_nodes_per_cell[kind])
-        # A bounded look ahead keeps the cost linear when the types alternate.
-        count = min(max(len(stream) // width, 1), 4096)
-        rows = stream[: count * width].reshape(count, width)
-        rows = rows[np.logical_and.accumulate((rows[:, :head] == rows[0, :head]).all(axis=1))]
-        runs.append((kind, rows[:, head:]))
-        stream = stream[rows.size :]
-    return runs
-
-
-def _require_data_file(file: Path, item: Element) -> None:
-    name = (item.text or "").strip().rpartition(":")[0]
-    if not (file.resolve().parent / name).is_file():
-        raise DomainError(f"its data file '{name}' is missing; keep the two files together")
-
-
-def _meshtags(file: Path, root: Element, mesh_grid: Element) -> list[CellGroup]:
-    """The tagged cells, which DOLFINx lists again in a grid of their own."""
+def _meshtags(
+    document: Document, mesh_grid: Element, points: Points, dimension: int
+) -> list[CellGroup]:
+    """The tagged cells or facets, which DOLFINx lists again in a grid of their own."""
     grids = {
         grid.get("Name", ""): grid
-        for grid in root.iterfind("Domain/Grid[Attribute]")
-        if grid is not mesh_grid and _cell_type(grid) == _cell_type(mesh_grid)
+        for grid in document.root.iterfind("Domain/Grid[Attribute][Topology]")
+        if grid is not mesh_grid and _dimension(document, grid) == dimension
     }
     name = evident_tags(grids)
-    if name is None:
-        return []
-    tagged = _read_grid(file, grids[name], mesh_grid)
-    arrays = [key for key, (values, *_) in tagged.cell_data.items() if could_be_tags(values, True)]
-    return blocks_of(tagged, evident_tags(arrays))
+    return [] if name is None else _groups(document, grids[name], points, marked=True)
 
 
-def _cell_type(grid: Element) -> str | None:
-    topology = grid.find("Topology")
-    return None if topology is None else topology.get("TopologyType", topology.get("Type"))
+def _dimension(document: Document, grid: Element) -> int:
+    blocks = _blocks(document, document.resolved(grid.findall("Topology")[0]))
+    shapes = [shape_named(name, nodes.shape[1]) for name, _, nodes in blocks]
+    return max((shape.dimension for shape in shapes), default=0)

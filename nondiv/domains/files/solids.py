@@ -1,0 +1,93 @@
+"""Splitting hexahedra, prisms and pyramids into tetrahedra, by their geometry alone.
+
+A quadrilateral face is cut by a rule that looks at that face only, so neighbours agree. A solid
+is then the cone over its faces from its lowest corner or, if that fails, from its centre.
+"""
+
+import numpy as np
+
+from nondiv.domains.files.shapes import Numbers, Shape
+from nondiv.support.errors import DomainError, place
+from nondiv.support.types import Mask, Points
+
+# No edge of a regular grid is level in this direction, so rounding does not change what is lowest.
+_UP = np.array([1.0, 0.7548776662, 0.5698402910])
+# Shares of a face's area and of a solid's volume. They are not round, to avoid ties.
+_THIN_TRIANGLE, _THIN_TETRAHEDRON = 0.0937, 0.00937
+_FLAT = 1e-12
+_CUTS = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
+
+
+def _heights(points: Points) -> np.ndarray:
+    # A matrix product might round the same point differently in different rows.
+    return points[..., 0] * _UP[0] + points[..., 1] * _UP[1] + points[..., 2] * _UP[2]
+
+
+def _upwards(points: Points, corners: Numbers) -> Numbers:
+    """The columns of each row of corners, from the lowest to the highest."""
+    at = points[corners]
+    return np.lexsort((at[..., 2], at[..., 1], at[..., 0], _heights(at)))
+
+
+def split_faces(points: Points, faces: Numbers) -> Numbers:
+    """Two triangles (m, 2, 3) for each quadrilateral in space, with its orientation.
+
+    The cut starts at the lowest corner, unless that leaves a sliver and the other cut is better.
+    """
+    lowest = _upwards(points, faces)[:, :1]
+    halves = np.take_along_axis(faces, (lowest + np.arange(4)) % 4, axis=1)[:, _CUTS]
+    # Each triangle's area is taken at the corner that the cut avoids, and the face's normal from
+    # its diagonals. Then both orientations round alike.
+    at = points[halves[:, 0, [0, 0, 0, 1], [0, 1, 2, 2]]]
+    normal = np.cross(at[:, 2] - at[:, 0], at[:, 3] - at[:, 1])[:, None]
+    areas = np.sum(np.cross(np.roll(at, -1, 1) - at, np.roll(at, 1, 1) - at) * normal, axis=2)
+    first, second = areas[:, 1::2].min(axis=1), areas[:, ::2].min(axis=1)
+    whole = np.sum(normal[:, 0] ** 2, axis=1)
+    other = (first < _THIN_TRIANGLE * whole) & (second > first + _THIN_TRIANGLE / 2 * whole)
+    return halves[np.arange(len(faces)), other.astype(int)]
+
+
+def distinct_corners(simplices: Numbers) -> Mask:
+    """False where a corner is repeated, as some programs do to store a prism as a hexahedron."""
+    return (np.diff(np.sort(simplices, axis=-1), axis=-1) != 0).all(axis=-1)
+
+
+def _surfaces(points: Points, shape: Shape, corners: Numbers) -> Numbers:
+    """The triangles (m, t, 3) that bound each solid."""
+    parts = [
+        split_faces(points, corners[:, face]) if len(face) == 4 else corners[:, None, face]
+        for face in shape.faces
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+def _fills(triangles: Points, apex: Points, used: Mask, least: float) -> Mask:
+    """Whether the cones over the used triangles all have a share of the volume above `least`."""
+    rays = triangles - apex[:, None, None]
+    volumes = np.sum(np.cross(rays[:, :, 0], rays[:, :, 1]) * rays[:, :, 2], axis=2) * used
+    whole = volumes.sum(axis=1, keepdims=True)
+    solid = np.abs(whole[:, 0]) > _FLAT * np.abs(rays).max(axis=(1, 2, 3)) ** 3
+    return solid & ((volumes * np.sign(whole) > least * np.abs(whole)) | ~used).all(axis=1)
+
+
+def split_solids(points: Points, shape: Shape, corners: Numbers) -> tuple[Points, Numbers, Numbers]:
+    """The points followed by any new centres, the tetrahedra, and the solid that each is in."""
+    triangles = _surfaces(points, shape, corners)
+    ordered = np.take_along_axis(corners, _upwards(points, corners), axis=1)
+    apex, proper = ordered[:, 0].copy(), distinct_corners(triangles)
+    used = proper & (triangles != apex[:, None, None]).all(axis=2)
+    awkward = np.flatnonzero(~_fills(points[triangles], points[apex], used, _THIN_TETRAHEDRON))
+
+    centres = points[ordered[awkward]].mean(axis=1)
+    used[awkward] = proper[awkward]
+    faulty = ~_fills(points[triangles[awkward]], centres, used[awkward], _FLAT)
+    if faulty.any():
+        raise DomainError(
+            f"one of its {shape.plural}, at {place(centres[faulty][0])}, is flat, twisted or far "
+            "from convex; mesh it again, or with tetrahedra"
+        )
+    # A solid that is listed for several groups must get the same centre each time.
+    centres, index = np.unique(centres, axis=0, return_inverse=True)
+    apex[awkward] = len(points) + index.ravel()
+    owners = np.nonzero(used)[0]
+    return np.vstack([points, centres]), np.column_stack([apex[owners], triangles[used]]), owners
