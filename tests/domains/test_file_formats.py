@@ -9,7 +9,7 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
-from gmsh_meshes import ball, write
+from gmsh_meshes import ball, hybrid, write
 from mesh_files import (
     EVERYTHING,
     add_boundary_groups,
@@ -87,6 +87,15 @@ def test_legacy_vtk_of_any_dataset(tmp_path, binary):
         assert_two_materials(read_arrays(tmp_path / "a.vtk"))
     pyvista.ImageData(dimensions=(3, 2, 2)).save(tmp_path / "a.vtk", binary=binary)
     assert measure(read_arrays(tmp_path / "a.vtk")) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.xdmf", "a.mesh"])
+def test_converted_solids(tmp_path, name):
+    original = write(tmp_path / "a.msh", hybrid, 0.5, binary=True)
+    source = meshio.gmsh.read(original)
+    tags = {"tags": source.cell_data["gmsh:physical"]}
+    meshio.write_points_cells(tmp_path / name, source.points, source.cells, cell_data=tags)
+    assert_same(read_arrays(tmp_path / name), read_arrays(original))
 
 
 def test_faulty_vtk_files_give_one_line(tmp_path):
@@ -256,6 +265,12 @@ def test_curved_cells_of_other_formats(tmp_path, capfd, name):
     meshio.write_points_cells(tmp_path / name, source.points, source.cells)
     capfd.readouterr()
     assert_same(read_arrays(tmp_path / name), read_arrays(original), ("cells", "edge_nodes"))
+
+
+def test_curved_plane_cells_of_abaqus(tmp_path):
+    paths = [write(tmp_path / name, "disk", 0.8, order=2) for name in ("a.inp", "a.msh")]
+    radii = [np.linalg.norm(read_arrays(path).edge_nodes[:, 2], axis=1) for path in paths]
+    np.testing.assert_allclose(*map(np.sort, radii))
 
 
 def test_meshio_neither_exits_nor_hangs(tmp_path, monkeypatch):

@@ -1,6 +1,8 @@
 """One point on each edge of cells of higher order."""
 
+import math
 from collections.abc import Sequence
+from fractions import Fraction
 
 import numpy as np
 
@@ -56,12 +58,19 @@ def edge_nodes_in(
 
 def _face_centres(group: CellGroup, face: tuple[int, ...], nodes: Points) -> Points:
     """The centre of the Coons patch between the four edges of a face."""
-    centres = -nodes[group.nodes[:, face]].mean(axis=1)
-    for edge in (edge for edge in group.edges if set(edge[:2]) <= set(face)):
-        along = np.linspace(0, 1, len(edge))[[0, -1, *range(1, len(edge) - 1)]]
-        weights = [np.prod((0.5 - along[along != t]) / (t - along[along != t])) for t in along]
-        centres += np.array(weights) @ nodes[group.nodes[:, edge]] / 2
-    return centres
+    terms = [-nodes[group.nodes[:, face]] / 4]
+    for start, end, *inner in (edge for edge in group.edges if set(edge[:2]) <= set(face)):
+        order = len(inner) + 1
+        # Lagrange's weights for the middle of equally spaced nodes, in exact arithmetic.
+        steps = range(order + 1)
+        weights = [
+            math.prod(Fraction(order - 2 * j, 2 * (i - j)) for j in steps if j != i) for i in steps
+        ]
+        terms.append(
+            np.array(weights, float)[:, None] / 2 * nodes[group.nodes[:, [start, *inner, end]]]
+        )
+    # Sorted, so that the rounding does not depend on how the cell is numbered.
+    return np.sort(np.concatenate(terms, axis=1), axis=1).sum(axis=1)
 
 
 def _any_curved(edges: Points) -> bool:

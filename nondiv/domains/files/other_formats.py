@@ -1,5 +1,6 @@
 """The formats that are left to meshio."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ _PERMAS_CORNERS = {
     "wedge15": [0, 2, 4, 9, 11, 13],
     "hexahedron20": [0, 2, 4, 6, 12, 14, 16, 18],
 }
+_ABAQUS_PLANE = re.compile(rb"(?im)^(\*element\b.*type\s*=\s*)(?:CP[SE]|DC2D|M3D)([34689])\w*")
+_ABAQUS_SHELLS = {b"3": b"S3", b"4": b"S4", b"6": b"STRI65", b"8": b"S8R", b"9": b"S9R5"}
 
 
 def meshio_format(file: Path) -> str | None:
@@ -32,7 +35,7 @@ def meshio_format(file: Path) -> str | None:
 
 
 def read_with_meshio(file: Path, name: str) -> Contents:
-    found = read_apart("meshio", file, name, _recoded(file))
+    found = read_apart("meshio", file, name, _for_meshio(file, name))
     points, blocks = found["points"], found["blocks"]
     sizes = [len(nodes) for _, nodes in blocks]
     if not sum(sizes):
@@ -60,10 +63,14 @@ def read_with_meshio(file: Path, name: str) -> Contents:
     return Contents(points, groups)
 
 
-def _recoded(file: Path) -> bytes | None:
-    """The file as plain UTF-8, if it is text in another encoding."""
+def _for_meshio(file: Path, name: str) -> bytes | None:
+    """The text of the file as meshio needs it, or None if it can have the file itself."""
     content = file_content(file)
     if b"\0" in content:
         return None
     text = decoded(content).encode()
+    if name == "nastran" and b"BEGIN BULK" not in text:  # Gmsh writes the bulk data alone.
+        text = b"BEGIN BULK\n" + text
+    if name == "abaqus":  # meshio knows only some of the plane elements, but shells alike.
+        text = _ABAQUS_PLANE.sub(lambda found: found[1] + _ABAQUS_SHELLS[found[2]], text)
     return None if text == file.read_bytes().lstrip() else text

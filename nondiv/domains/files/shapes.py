@@ -74,7 +74,7 @@ HEXAHEDRON = Shape(
 # Patterns for the names of cell types in VTK, XDMF and meshio, without any number of nodes.
 _NAMES = {
     "vertex": POINT,
-    "line|edge|curve": LINE,
+    "line|(?<!w)edge|curve": LINE,
     "tri|triangle": TRIANGLE,
     "quad|quadrilateral": QUADRILATERAL,
     "tet|tetra|tetrahedron": TETRAHEDRON,
