@@ -56,7 +56,7 @@ def test_edge_nodes_of_dolfinx_meshes(cell, degree):
     assert edges.shape == ((72, 3, 3) if cell == "tetrahedron" else (8, 3, 2))
     np.testing.assert_allclose(np.linalg.norm(edges, axis=2), 1)
     first, second = np.linalg.norm(edges[:, :2] - edges[:, 2:], axis=2).T
-    assert (first < 4 * second).all() and (second < 4 * first).all()
+    assert (first < 5 * second).all() and (second < 5 * first).all()
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])

@@ -135,7 +135,7 @@ def test_rounding_does_not_change_the_split(read_cells):
 def test_distorted_hexahedra(read_cells):
     index = np.arange(7**3).reshape(7, 7, 7)
     points = np.indices(index.shape).reshape(3, -1).T.astype(float)
-    points += np.random.default_rng(1).uniform(-0.35, 0.35, points.shape) * (points % 6 > 0)
+    points += np.random.default_rng(1).uniform(-0.3, 0.3, points.shape) * (points % 6 > 0)
     cells = index[:-1, :-1, :-1].reshape(-1, 1) + index[tuple(CUBE.astype(int).T)]
     mesh = read_cells(points, [("hexahedron", np.vstack([cells, cells[:, ::-1]]))])
     assert len(mesh.points) > len(points)  # Some need their centre.

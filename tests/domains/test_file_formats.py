@@ -79,6 +79,14 @@ def test_two_blocks_of_cell_data(tmp_path, before):
     assert_two_materials(read_arrays(path))
 
 
+def test_points_with_two_coordinates(tmp_path):
+    path = write_vtu(tmp_path / "a.vtu", pixels())
+    numbers = " ".join(map(str, pixels().points[:, :2].ravel()))
+    plane = f'<DataArray type="Float64" NumberOfComponents="2" format="ascii">{numbers}</DataArray>'
+    path.write_text(re.sub("(?s)(?<=<Points>).*(?=</Points>)", plane, path.read_text()))
+    assert_two_materials(read_arrays(path))
+
+
 @pytest.mark.parametrize("binary", [False, True])
 def test_legacy_vtk_of_any_dataset(tmp_path, binary):
     surface = pixels().extract_surface(algorithm=None).triangulate()

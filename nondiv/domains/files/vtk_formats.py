@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
@@ -26,7 +26,9 @@ def read_vtu(file: Path) -> Contents:
         raise DomainError(f"it has no </VTKFile>, so it is truncated or not VTU; {AGAIN}")
     head, mark, appended = content.partition(b"<AppendedData")  # Appended data are not XML.
     root = xml_root(head + _END if mark else head)
-    _tidy(_only_piece(root))
+    piece = _only_piece(root)
+    _tidy(piece)
+    _carry_plane_points(piece)
     content = ElementTree.tostring(root).removesuffix(_END) + (mark + appended or _END)
     return _contents(read_apart("VTK", file, "VTU", content))
 
@@ -67,6 +69,20 @@ def _tidy(piece: Element) -> None:
         found, announced = len((types.text or "").split()), int(piece.get("NumberOfCells", 0))
         if found != announced:
             raise DomainError(f"it has {found} cells but announces {announced}; {AGAIN}")
+
+
+def _carry_plane_points(piece: Element) -> None:
+    """VTK refuses points with two coordinates, but reads them as point data."""
+    plane = piece.find("Points/DataArray[@NumberOfComponents='2']")
+    if plane is None:
+        return
+    for block in piece.findall("Points") + piece.findall("PointData"):
+        piece.remove(block)
+    plane.set("Name", "plane points")
+    SubElement(piece, "PointData").append(plane)
+    form = {"type": "Float64", "NumberOfComponents": "3", "format": "ascii"}
+    zeros = SubElement(SubElement(piece, "Points"), "DataArray", form)
+    zeros.text = "0 0 0 " * int(piece.get("NumberOfPoints", 0))
 
 
 def _contents(found: Record) -> Contents:

@@ -105,7 +105,8 @@ def read(kind: str, file: str) -> dict[str, object]:
     if data is None or data.GetNumberOfCells() == 0 or data.GetNumberOfPoints() == 0:
         return {"blocks": []}
     grid = _unstructured(data)
-    points = vtk_to_numpy(grid.GetPoints().GetData()).astype(np.float64)
+    plane = grid.GetPointData().GetArray("plane points")  # See `_carry_plane_points`.
+    points = vtk_to_numpy(plane or grid.GetPoints().GetData()).astype(np.float64)
     fields = grid.GetCellData()
     arrays = {
         array.GetName() or "": np.array(vtk_to_numpy(array))
