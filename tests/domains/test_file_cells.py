@@ -138,7 +138,7 @@ def test_distorted_hexahedra(read_cells):
     points += np.random.default_rng(1).uniform(-0.3, 0.3, points.shape) * (points % 6 > 0)
     cells = index[:-1, :-1, :-1].reshape(-1, 1) + index[tuple(CUBE.astype(int).T)]
     mesh = read_cells(points, [("hexahedron", np.vstack([cells, cells[:, ::-1]]))])
-    assert len(mesh.points) > len(points)  # Some need their centre.
+    assert len(mesh.points) > len(points)  # Some need a vertex inside.
     assert_fills_a_box(mesh, [6, 6, 6])
 
 

@@ -1,8 +1,10 @@
 """Splitting hexahedra, prisms and pyramids into tetrahedra, by their geometry alone.
 
 A quadrilateral face is cut by a rule that looks at that face only, so neighbours agree. A solid
-is then the cone over its faces from its lowest corner or, if that fails, from its centre.
+is then the cone over its faces from its lowest corner or, if that fails, from a point inside.
 """
+
+import itertools
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from nondiv.support.types import Mask, Points
 # No edge of a regular grid is level in this direction, so rounding does not change what is lowest.
 _UP = np.array([1.0, 0.7548776662, 0.5698402910])
 # Shares of a face's area and of a solid's volume. They are not round, to avoid ties.
-_THIN_TRIANGLE, _THIN_TETRAHEDRON = 0.0937, 0.00937
+_THIN_TRIANGLE, _THIN_TETRAHEDRON = 0.237, 0.00937
 _FLAT = 1e-12
 _CUTS = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 
@@ -70,6 +72,22 @@ def _fills(triangles: Points, apex: Points, used: Mask, least: float) -> Mask:
     return solid & ((volumes * np.sign(whole) > least * np.abs(whole)) | ~used).all(axis=1)
 
 
+def _centres(shape: Shape, corners: Points, triangles: Points, used: Mask) -> Points:
+    """For each solid, a point that sees all its faces: its centre, or one towards a corner."""
+    middles = corners.mean(axis=1)
+    centres, left = middles.copy(), np.arange(len(corners))
+    trials = [(0.0, 0), *itertools.product((0.3, 0.6, 0.85), range(shape.corners))]
+    for least, (step, corner) in itertools.product((_THIN_TETRAHEDRON, _FLAT), trials):
+        centres[left] = middles[left] + step * (corners[left, corner] - middles[left])
+        left = left[~_fills(triangles[left], centres[left], used[left], least)]
+    if len(left):
+        raise DomainError(
+            f"one of its {shape.plural}, at {place(middles[left[0]])}, is flat, twisted or far "
+            "from convex; mesh it again, or with tetrahedra"
+        )
+    return centres
+
+
 def split_solids(points: Points, shape: Shape, corners: Numbers) -> tuple[Points, Numbers, Numbers]:
     """The points followed by any new centres, the tetrahedra, and the solid that each is in."""
     triangles = _surfaces(points, shape, corners)
@@ -78,14 +96,8 @@ def split_solids(points: Points, shape: Shape, corners: Numbers) -> tuple[Points
     used = proper & (triangles != apex[:, None, None]).all(axis=2)
     awkward = np.flatnonzero(~_fills(points[triangles], points[apex], used, _THIN_TETRAHEDRON))
 
-    centres = points[ordered[awkward]].mean(axis=1)
     used[awkward] = proper[awkward]
-    faulty = ~_fills(points[triangles[awkward]], centres, used[awkward], _FLAT)
-    if faulty.any():
-        raise DomainError(
-            f"one of its {shape.plural}, at {place(centres[faulty][0])}, is flat, twisted or far "
-            "from convex; mesh it again, or with tetrahedra"
-        )
+    centres = _centres(shape, points[ordered[awkward]], points[triangles[awkward]], used[awkward])
     # A solid that is listed for several groups must get the same centre each time.
     centres, index = np.unique(centres, axis=0, return_inverse=True)
     apex[awkward] = len(points) + index.ravel()
