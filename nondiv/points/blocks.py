@@ -154,7 +154,8 @@ class PieceBlock(Block):
         cell, degree = self.cells.type, element.embedded_superdegree
         if degree not in self._polynomials:
             points = np.ascontiguousarray(self._reference.reshape(self.cells.dim, -1).T)
-            self._polynomials[degree] = _legendre(cell, degree, points).reshape(-1, *self.shape)
+            table = _legendre(cell, degree, points)
+            self._polynomials[degree] = table.reshape(len(table), *self.shape)
         expansion = _expansions(element, cell)[derivative] @ coefficients
         return np.einsum("bpn,bn->pn", self._polynomials[degree], expansion)
 
