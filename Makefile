@@ -10,7 +10,7 @@ BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 TWO_RANKS := MPIEXEC_TIMEOUT=1500 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
-.PHONY: demo test test-long lint wheel image paper bench
+.PHONY: demo test test-long campaign lint wheel image paper bench
 
 demo: .venv/ready-pyvista
 	$(BIN)/nondiv run experiment2 --tol 1e-2
@@ -22,6 +22,9 @@ test: .venv/ready-test
 test-long: .venv/ready-test
 	$(BIN)/python -m pytest -q -m slow
 	$(TWO_RANKS)
+
+campaign: .venv/ready-test
+	printf '%s\n' 0 1 | xargs -P 2 -I{} $(BIN)/python tests/campaign.py 2000 {} 2
 
 lint: .venv/ready-test
 	$(BIN)/python -m ruff check .

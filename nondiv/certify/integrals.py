@@ -16,14 +16,14 @@ from nondiv.data.lookout import Judged, Lookout, Search
 from nondiv.meshes.cells import Cells
 from nondiv.points.blocks import Block, PieceBlock, blocks, piece_blocks
 from nondiv.points.pieces import Pieces, pieces_of
-from nondiv.points.rules import plain, probed, simplex
+from nondiv.points.rules import Rule, plain, probed, simplex
 from nondiv.support.parallel import Comm, largest, together, total
 from nondiv.support.tensors import dot
 from nondiv.support.types import Mask, Values
 
-# The doubt, relative to the integral, and the points that may be spent on reaching it: so many,
-# and so many times those of the first pass. Digits are taken while they are cheap.
-_GOALS = ((1e-6, 30_000, 0), (1e-2, 2_000_000, 4))
+_GOAL = 1e-2  # The doubt, relative to the integral.
+_CHEAP = 30_000  # So many points cost less than a level's overhead.
+_BUDGET = 2_000_000  # Points, besides four times those of the first pass.
 _BULK = 0.9  # Of the doubt, in the pieces that are halved in one round.
 _WINDOW = 6  # Depths that are summed, to even out the shares of a singularity.
 _SLOWEST = 0.975  # Ratio of two depths' shares at which an integral counts as divergent.
@@ -84,14 +84,29 @@ class Integrals:
     diverges: Mask
 
 
+def _rule(cell: basix.CellType, order: int) -> Rule:
+    """Exact for the square of a polynomial of one degree more, with points to spare for a fit."""
+    return probed(cell, plain(cell, 2 * order + 2 + 2 * (cell == basix.CellType.quadrilateral)))
+
+
+def _affordable(cells: Cells, order: int) -> int:
+    """The order, raised while that is cheap. Basix's best rules on tetrahedra end at degree 15."""
+    higher = range(order + 1, 9 if cells.dim == 2 else 7)
+    cheap = (n for n in higher if cells.global_count * len(_rule(cells.type, n).points) <= _CHEAP)
+    return max(cheap, default=order)
+
+
 class _Quadrature:
     """The pieces of one part, with rows of sums: watched, others, rounding, doubt."""
 
     def __init__(self, cells: Cells, part: Part, order: int, diameter: float) -> None:
         self._cells, self._integrands, self.points = cells, part.integrands, 0
-        self._search, self._order = Search(part.lookout, cells), order
+        self._search, raised = Search(part.lookout, cells), _affordable(cells, order)
         self._tensor = cells.type == basix.CellType.quadrilateral
         self._diameter = diameter
+        # A rectangle's polynomials have a higher total degree, and 3D pieces come in thousands.
+        self._least = order + self._tensor
+        self._order = max(self._least, min(raised, order + 2) if cells.dim == 2 else 0)
         self._rows = part.integrands.count + 3
         if part.lookout.switches or part.lookout.functions and self._tensor:
             found = self._search.dissect(pieces_of(cells, part.index), diameter)
@@ -99,8 +114,8 @@ class _Quadrature:
             found = self._search.unsuspected(pieces_of(cells, part.index[:0]))
         self.whole = part.index[~np.isin(part.index, found.cell)]
         with together(cells.comm):
-            rule = probed(cells.type, plain(cells.type, 2 * order + 2 + 2 * self._tensor))
-            self._of_whole = self._plain(blocks(cells, rule, self.whole), cells.type, order)
+            rule = _rule(cells.type, raised)
+            self._of_whole = self._plain(blocks(cells, rule, self.whole), cells.type, raised)
             self._pieces, self._sums = found, self._integrated(found)
 
     @property
@@ -172,7 +187,7 @@ class _Quadrature:
             misfit(values, cell, degree, block.rule) for values in watched
         )
         rounding = 1e-27 * integrate(sample.size**2)
-        doubt = doubt_in_square(square, misfits)
+        doubt = doubt_in_square(square, misfits) + 1e-11 * square
         return np.array([square, *map(integrate, sample.others), rounding, doubt])
 
     def _plain(self, some: Iterable[Block], cell: basix.CellType, order: int) -> np.ndarray:
@@ -180,7 +195,7 @@ class _Quadrature:
         return np.hstack([np.empty((self._rows, 0)), *sums])
 
     def _along(self, segments: Pieces, ends: np.ndarray) -> np.ndarray:
-        order, line = self._order + self._tensor, basix.CellType.interval
+        order, line = self._least, basix.CellType.interval
         rule, sums, start = plain(line, 2 * order + 6), [], 0
         for block in piece_blocks(self._cells, rule, segments):
             low, high = ends[start : start + block.shape[1]].T
@@ -191,7 +206,7 @@ class _Quadrature:
         return np.hstack(sums)
 
     def _of_cut(self, pieces: Judged) -> np.ndarray:
-        cells, order, shape = self._cells, self._order + self._tensor, simplex(self._cells.dim)
+        cells, order, shape = self._cells, self._order, simplex(self._cells.dim)
         sums, by_rays = np.empty((self._rows, len(pieces))), np.zeros(len(pieces), dtype=bool)
         rough = np.flatnonzero(pieces.slopes.any(axis=1) & ~pieces.hidden)
         for start in range(0, len(rough), _RAYS_AT_ONCE):
@@ -200,9 +215,9 @@ class _Quadrature:
             rows, apex = rows[by_rays[rows]], apex[by_rays[rows]]
             if len(rows):
                 sums[:, rows] = integrate_by_rays(
-                    self._search, pieces[rows], apex, 2 * order, self._along
+                    self._search, pieces[rows], apex, 2 * self._least, self._along
                 )
-        rule = probed(shape, plain(shape, 2 * order + 2))
+        rule = _rule(shape, order)
         sums[:, ~by_rays] = self._plain(piece_blocks(cells, rule, pieces[~by_rays]), shape, order)
         return sums
 
@@ -246,18 +261,16 @@ def integrate(cells: Cells, parts: Sequence[Part], order: int, diameter: float) 
     comm = cells.comm
     quadratures = [_Quadrature(cells, part, order, diameter) for part in parts]
     first = 0.0
-    each = 2**cells.dim * len(probed(cells.type, plain(cells.type, 2 * order + 2)).points)
+    each = 2**cells.dim * len(_rule(cells.type, order).points)
     while True:
         doubts = np.concatenate([quadrature.doubts for quadrature in quadratures])
         own = np.sum([(q.watched, q.points) for q in quadratures], axis=0)
         watched, spent, doubt = total(comm, [*own, doubts.sum()]).tolist()
         first = first or spent
-        wishes = [(goal, points + times * first - spent) for goal, points, times in _GOALS]
-        wishes = [(goal, left) for goal, left in wishes if doubt > goal * watched and left > each]
-        if not wishes:
+        left = _BUDGET + 5 * first - spent
+        if doubt <= _GOAL * watched:
             break
-        goal, left = wishes[-1]
-        least = _threshold(comm, doubts, min(_BULK, 1.1 - goal * watched / doubt), left / each)
+        least = _threshold(comm, doubts, min(_BULK, 1.1 - _GOAL * watched / doubt), left / each)
         if least is None:
             break
         with together(comm):

@@ -98,7 +98,7 @@ def _ray_integrals(
     other = np.concatenate([left + ~flip, left[both] + 1])
     length = (fraction[other] - fraction[origin]) / (1 + np.append(both, both[both]))
     size, blur = (values[ray[origin]] for values in search.extent(rays))
-    most = np.clip(np.log2(np.abs(length) * size / (300 * blur)), 0, _MOST_LAYERS).astype(int)
+    most = np.clip(np.log2(np.abs(length) * size / (3000 * blur)), 0, _MOST_LAYERS).astype(int)
     layers = np.ceil(np.minimum(sharp[origin], most)).astype(int)
     singular = (sharp[origin] > _MOST_LAYERS) & (layers >= 8)
 
@@ -114,8 +114,11 @@ def _ray_integrals(
     tips = last[singular]
     nil = 1e-6 * np.add.reduceat(sums[:-1], last - layers, axis=1)[:, singular]
     tails = geometric_tail(sums[:-1, tips - 2], sums[:-1, tips - 1], _SLOWEST, nil)
-    # What the extrapolation adds to the plain rule is as uncertain as it is large.
-    sums[-1, tips] = np.abs(tails[0] - sums[0, tips]) / 2
+    # The same tail from layers further out, where the power law is less pure.
+    earlier = geometric_tail(sums[0, tips - 6], sums[0, tips - 5], _SLOWEST, nil[0])
+    earlier -= sum(sums[0, tips - i] for i in range(1, 5))
+    with np.errstate(invalid="ignore"):
+        sums[-1, tips] = np.fmin(tails[0], 2 * np.abs(tails[0] - earlier) + 5e-3 * tails[0])
     sums[:-1, tips] = tails
     return np.array([np.bincount(ray[origin][stretch], row, len(rays)) for row in sums])
 

@@ -1,7 +1,9 @@
 """From what a user gives as a datum to a UFL expression of the right shape."""
 
 import numbers
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 import ufl
@@ -20,11 +22,26 @@ _SPELLING = (
 )
 
 
+@contextmanager
+def deep_recursion() -> Iterator[None]:
+    """A long sum is a deep tree, and UFL recurses through it."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 50_000))
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "A formula in the data is nested too deeply for UFL. Add its terms up in groups."
+        ) from None
+    finally:
+        sys.setrecursionlimit(limit)
+
+
 def call[T](name: str, function: Callable[..., T], *arguments: object) -> T:
     """A user's function of UFL arguments, with advice if it was written for NumPy."""
     try:
         return function(*arguments)
-    except NondivError:
+    except (NondivError, RecursionError):
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:120]

@@ -181,7 +181,7 @@ class Search:
             for condition, truth in switch.guards:
                 suspect[i] &= possible[condition][int(truth)] == truth
         ratio = np.select(
-            [kinds == Kind.JUMP, kinds == Kind.ROOT, kinds == Kind.POLE], [1, 4, pole], width
+            [kinds == kind for kind in (Kind.JUMP, Kind.ROOT, Kind.POLE)], [1, 4, pole], width
         )
         return suspect, np.log2(np.where(suspect, ratio, 1.0))
 

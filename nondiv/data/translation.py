@@ -2,15 +2,14 @@
 
 import itertools
 import math
-import sys
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 
 import ufl
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
+from nondiv.data.datum import deep_recursion
 from nondiv.data.program import FUNCTIONS, Graph, Input, Program
 from nondiv.support.errors import InputError
 from nondiv.support.types import Expression
@@ -78,24 +77,10 @@ def _rewritten(node: classes.Expr, done: dict[int, classes.Expr]) -> classes.Exp
     return done[id(node)]
 
 
-@contextmanager
-def _deep_recursion() -> Iterator[None]:
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 50_000))
-    try:
-        yield
-    except RecursionError:
-        raise InputError(
-            "A formula in the data is nested too deeply for UFL. Write it as a sum of its cases."
-        ) from None
-    finally:
-        sys.setrecursionlimit(limit)
-
-
 def program_of(expressions: Sequence[Expression]) -> Program:
     """The program whose outputs are these scalar expressions."""
     graph = Graph()
-    with _deep_recursion():
+    with deep_recursion():
         vector = _rewritten(ufl.as_vector(list(expressions)), {})
         lowered, translator = apply_derivatives(apply_algebra_lowering(vector)), _Translator(graph)
         return Program(graph, [translator.emit(lowered, (i,), {}) for i in range(len(expressions))])

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
+from nondiv.data.datum import deep_recursion
 from nondiv.data.exploring import Exploration
 from nondiv.data.fields import Fields
 from nondiv.data.interfaces import level_sets
@@ -106,6 +107,7 @@ def _alpha(
     return best_alpha(cells.comm, np.hstack(samples), cells.dim, region.boundary.diameter)
 
 
+@deep_recursion()
 def make_equation(
     read_operators: Callable[[Region, Smooth | None], tuple[Coefficients, Controls | None]],
     options: Options,
@@ -137,7 +139,7 @@ def make_equation(
                 varying = [a for a in flatten(terms.A) if np.ndim(a)]
                 constant = constant and all((a == a[0]).all() for a in varying)
     constant = cells.comm.allreduce(constant, MPI.LAND)
-    floor = None if stated or caveat else epsilon_floor(coefficients, cells, everywhere, tally)
+    floor = None if stated or caveat else epsilon_floor(coefficients, cells, explored.pieces, tally)
     cordes = judge(tally, None)
     judge = replace(judge, floor=floor)
     fields = [coefficients.fields, *([solution.fields] if solution else [])]

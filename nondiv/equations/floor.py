@@ -9,15 +9,17 @@ from nondiv.data.intervals import enclose
 from nondiv.equations.coefficients import Coefficients
 from nondiv.equations.cordes import LEAST_EPSILON, gamma_and_epsilon, invariants
 from nondiv.equations.judging import Tally
+from nondiv.equations.operators import Terms
 from nondiv.meshes.cells import Cells
 from nondiv.points.blocks import piece_blocks
 from nondiv.points.pieces import Pieces
 from nondiv.points.rules import plain, simplex
 from nondiv.support.parallel import together, total
+from nondiv.support.types import Entry
 
 _CLOSE = 0.98  # Of the least sample.
-_WORK = 60_000  # Pieces times operators.
-_ROUNDS = 14
+_AT_ONCE = 20_000  # Pieces times operators, in one round.
+_ROUNDS = 12
 
 
 def epsilon_floor(
@@ -25,25 +27,35 @@ def epsilon_floor(
 ) -> float | None:
     """A lower bound close to the least ε in `tally`, which gets further samples; or None if the
     enclosures stay too wide. Collective."""
-    comm, fields = cells.comm, coefficients.fields
-    sources, operators = Sources(fields.functions, cells), coefficients.on(cells)
-    program, floor = coefficients.without_loads(), 1.0
-    work = _WORK / len(coefficients.operators) + 2 * cells.global_count
+    comm, centre = cells.comm, plain(simplex(cells.dim), 1)
+    sources, operators = Sources(coefficients.fields.functions, cells), coefficients.on(cells)
+    program, floor, complete = coefficients.without_loads(), 1.0, True
+    most = _AT_ONCE / len(coefficients.operators) / 2**cells.dim
+
+    def epsilon(terms: Terms) -> Entry:
+        return gamma_and_epsilon(invariants(terms), cells.dim, tally.alpha)[1]
+
     for _ in range(_ROUNDS):
-        least = comm.allreduce(tally.epsilon, MPI.MIN)
-        work -= int(total(comm, len(pieces)))
-        if work < 0 or least <= LEAST_EPSILON:
-            return None
-        low = np.ones(len(pieces))
+        low, samples = np.ones(len(pieces)), [np.empty(0)]
         with together(comm), np.errstate(all="ignore"):
             for terms in coefficients.split(enclose(program, sources.over(pieces))):
-                epsilon = gamma_and_epsilon(invariants(terms), cells.dim, tally.alpha)[1]
-                low = np.minimum(low, epsilon.low)
-            proved = low >= _CLOSE * least
-            floor, pieces = low[proved].min(initial=floor), pieces[~proved].halved()
-            for block in piece_blocks(cells, plain(simplex(cells.dim), 1), pieces):
+                low = np.minimum(low, epsilon(terms).low)
+            for block in piece_blocks(cells, centre, pieces):
+                samples.append(np.ones(len(block.index)))
                 for terms in operators(block):
                     tally.gamma(terms, block)
-        if not total(comm, len(pieces)):
+                    samples[-1] = np.minimum(samples[-1], np.ravel(epsilon(terms)))
+        least = comm.allreduce(tally.epsilon, MPI.MIN)
+        open_ = low < _CLOSE * least
+        floor = low[~open_].min(initial=floor)
+        if total(comm, np.count_nonzero(open_)) > most:
+            # No proof, but a narrow minimum is still worth closing in on.
+            complete = False
+            open_ &= np.concatenate(samples) < least + 0.05
+        count = total(comm, np.count_nonzero(open_))
+        if count == 0 and complete and least > LEAST_EPSILON:
             return float(comm.allreduce(floor, MPI.MIN))
+        if not 0 < count <= most or least <= LEAST_EPSILON:
+            break
+        pieces = pieces[open_].halved()
     return None

@@ -8,6 +8,7 @@ import numpy as np
 
 from nondiv.algebra.linear import LinearSolver
 from nondiv.certify.estimate import Estimate, cut_cells
+from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
 from nondiv.loops.choice import MethodLike, scheme_for
@@ -57,8 +58,9 @@ class Loop:
         partition: Partition,
         history: list[Level],
         on_level: Callable[[Solution, Partition], object],
+        known: Cordes | None = None,
     ) -> Result:
-        """Go on from `partition`, appending to `history`. Collective."""
+        """Go on from `partition`, and add to `history`, whose samples gave `known`. Collective."""
         started, solution = time.perf_counter(), None
         while True:
             layout = self.method.layout(self.equation, partition)
@@ -66,13 +68,14 @@ class Loop:
             if solution is not None and level.ndof > self.max_dofs:
                 return self._stop(solution, history, "max_dofs")
             try:
-                solution, found = solve_level(level, self._solver, solution, started)
+                solution, found = solve_level(level, self._solver, solution, started, known)
             except MemoryLimitError as error:
                 if solution is None:
                     raise
                 log(self._comm, logging.WARNING, f"Stopping: {error}")
                 return self._stop(solution, history, "memory")
             del level
+            known = solution.cordes
             history.append(solution.level)
             log(self._comm, logging.INFO, f"Level {len(history) - 1}: {history[-1]}")
             on_level(solution, partition)

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.certify.estimate import Estimate, estimate
+from nondiv.equations.cordes import Cordes
 from nondiv.equations.problems import Statement, equation_of
 from nondiv.equations.sampling import sampler_for
 from nondiv.loops.choice import MethodLike, scheme_for
@@ -35,9 +36,14 @@ def _accuracy(level: Discretisation, previous: Solution | None) -> Accuracy:
 
 
 def solve_level(
-    level: Discretisation, solver: LinearSolver, previous: Solution | None, started: float
+    level: Discretisation,
+    solver: LinearSolver,
+    previous: Solution | None,
+    started: float,
+    known: Cordes | None = None,
 ) -> tuple[Solution, Estimate]:
-    """Solve and estimate; `started` is when the work on this level began. Collective."""
+    """Solve and estimate. `started` is when the work on this level began, and `known` holds the
+    extremes of the samples on earlier ones. Collective."""
     equation, cells = level.equation, level.cells
     communicators.require(cells.comm)
     level.prepare(None if previous is None else previous.state.pair)
@@ -50,7 +56,7 @@ def solve_level(
         policies = iterate_policies(level, sampler, solver, accuracy)
     iterations = solver.iterations
     result = level.finish(solver, accuracy)
-    found = estimate(level, result, sampler, previous.cordes if previous else equation.cordes)
+    found = estimate(level, result, sampler, known or equation.cordes)
 
     indicators = fem.Function(cellwise_space(cells.mesh), name="indicators")
     indicators.x.array[indicators.function_space.dofmap.list[: cells.count, 0]] = np.sqrt(

@@ -22,7 +22,7 @@ from nondiv.output import records
 from nondiv.support.errors import OutputError
 from nondiv.support.locks import lock
 from nondiv.support.parallel import Comm, together
-from nondiv.support.types import Record
+from nondiv.support.types import Points, Record
 
 FIGURES = ("history", "u", "mesh", "indicators", "control", "surface")
 _FILES = (records.RECORD, "history.csv", "solution.pvtu", *(f"{name}.png" for name in FIGURES))
@@ -159,6 +159,20 @@ class Folder:
                 return {name: np.concatenate(parts) for name, parts in state.items()}
             except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
                 raise OutputError(f"The mesh stored in {self.path} is damaged ({error}).") from None
+
+    def stored_values(self) -> tuple[Points, np.ndarray]:
+        """Some nodes of the stored solution, and u there."""
+        import meshio
+
+        with together(self.comm):
+            try:
+                level = self.path / self.record["last_level"]
+                pieces = [meshio.vtu.read(path) for path in sorted(level.glob("piece-*.vtu"))]
+                rows = np.vstack([np.column_stack([p.points, p.point_data["u"]]) for p in pieces])
+            except (OSError, KeyError, ValueError, meshio.ReadError) as error:
+                raise OutputError(f"The solution in {self.path} is damaged ({error}).") from None
+        rows = rows[:: 1 + len(rows) // 5000]
+        return rows[:, :3], rows[:, 3]
 
     def _current(self) -> str | None:
         try:

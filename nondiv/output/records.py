@@ -19,7 +19,7 @@ from nondiv.support.errors import OutputError
 from nondiv.support.types import Record
 from nondiv.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "history.json"
 
 
@@ -59,10 +59,10 @@ def read_record(folder: Path) -> tuple[Record, list[Level]]:
     try:
         record = json.loads(path.read_bytes())
         version = record["format_version"]
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise OutputError(
-                f"{path} has format version {version}, and this nondiv reads {FORMAT_VERSION}. "
-                "Install a newer nondiv."
+                f"{path} has format version {version}, and this nondiv reads up to "
+                f"{FORMAT_VERSION}. Install a newer nondiv."
             )
         levels = [
             Level(**row | {"errors": row["errors"] and Errors(**row["errors"])})

@@ -9,6 +9,9 @@ from contextlib import closing
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
 
+import numpy as np
+
+from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
 from nondiv.loops.adaptive import MAX_DOFS, Loop
@@ -64,6 +67,11 @@ def inherited(comm: Comm, record: Record, **given: float | None) -> Record:
 
 def _domain_key(equation: Equation) -> str:
     return f"{int(equation.region.boundary.origin.sum()) % 2**64:016x}"
+
+
+def _same_u(folder: Folder, solution: Solution) -> bool:
+    points, values = folder.stored_values()
+    return bool(np.abs(solution.evaluate(points) - values).max() <= 1e-2 * np.abs(values).max())
 
 
 def _draw(folder: Folder, result: Result, title: str) -> None:
@@ -156,16 +164,20 @@ def run(
             nonlocal expected
             if expected is not None:
                 scale = 1e-9 * max(level.estimator for level in history)
-                if not math.isclose(
+                same = math.isclose(
                     solution.estimator, expected.estimator, rel_tol=2e-3, abs_tol=scale
-                ):
+                )
+                # The estimators of format 1 came from fixed rules, which miss rough data.
+                if not (same or record["format_version"] == 1 and _same_u(folder, solution)):
                     raise mismatch("of another problem")
                 expected = None
             folder.store(header | {"cordes": asdict(solution.cordes)}, history, solution, current)
             if callback:
                 callback(solution)
 
-        result = loop.run(partition, history, on_level)
+        result = loop.run(
+            partition, history, on_level, Cordes(**record["cordes"]) if record else None
+        )
         folder.conclude(result.reason, history)
         if figures:
             _draw(folder, result, str(name))

@@ -4,12 +4,12 @@ import math
 
 from mpi4py import MPI
 
+import hessian_error
 import meshio
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from scipy.integrate import quad
 from support import A2, COMM, grid, integral, triangles
 
 import nondiv
@@ -79,19 +79,31 @@ def test_kinks_cost_little_and_a_strip_is_refused():
         start(lambda x: abs(x[0] - 0.3) - 1e-5)
 
 
-@pytest.mark.parametrize("power", [1.51, 1.6, 1.75])
-def test_a_load_that_is_barely_square_integrable(power):
+@pytest.mark.serial
+@pytest.mark.parametrize("line", [0.5, 0.43])
+@pytest.mark.parametrize("p", [1.51, 1.6, 1.75])
+def test_a_load_that_is_barely_square_integrable(p, line):
     def exact(x):
-        return (abs(x[0] - 0.5) ** power - 0.5**power) * ufl.sin(ufl.pi * x[1])
+        return abs(x[0] - line) ** p * ufl.sin(ufl.pi * x[1])
 
-    solution = nondiv.solve(
-        nondiv.Problem(grid(8, low=0), np.eye(2), exact=exact), nondiv.Gradient(2)
+    def hessian(points):
+        t, y = points[..., 0] - line, np.pi * points[..., 1]
+        mixed = p * np.pi * np.abs(t) ** p / t * np.cos(y)
+        along = np.abs(t) ** p * np.sin(y)
+        return np.stack([p * (p - 1) * along / t**2, mixed, mixed, -(np.pi**2) * along], axis=-1)
+
+    method = nondiv.Gradient(2)
+    solution = nondiv.solve(nondiv.Problem(grid(4, low=0), np.eye(2), exact=exact), method)
+    discrete, steps = hessian_error.Discrete(solution, method), np.geomspace(1e-9, 0.1, 13)
+    heights = line + np.concatenate([-steps[::-1], steps])
+    pieces, cells = hessian_error.slabs([1, 0], heights, discrete.simplices, discrete.cells)
+    far = np.abs(pieces[..., 0].mean(axis=1) - line) > steps[0]
+    within = (p * (p - 1)) ** 2 * steps[0] ** (2 * p - 3) / (2 * p - 3)
+    error = math.sqrt(
+        within + hessian_error.squared_error(discrete, hessian, pieces[far], cells[far])
     )
-    # The measured error has no points within 10⁻⁷ of the line.
-    square = (power * (power - 1)) ** 2 * quad(
-        lambda _: 1, 0, 1e-7, weight="alg", wvar=(2 * power - 4, 0)
-    )[0]
-    assert solution.error_bound > math.hypot(math.sqrt(square), solution.errors.hessian)
+    assert solution.errors.hessian == pytest.approx(error, rel=5e-3 if p > 1.55 else 0.05)
+    assert error < solution.error_bound < 1.3 * error
 
 
 @pytest.mark.parametrize(

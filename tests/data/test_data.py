@@ -1,7 +1,9 @@
 """Lower-order terms, boundary data, and coefficients from data."""
 
 import math
+from functools import partial
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -9,8 +11,12 @@ from dolfinx import fem, mesh
 from support import A2, COMM, METHODS, assert_certified, gmsh_file, grid, name, wave
 
 import nondiv
-from nondiv.data.fields import Fields
+from nondiv.data.fields import Fields, Sources
+from nondiv.data.intervals import enclose
 from nondiv.gallery import paper
+from nondiv.points.blocks import PieceBlock
+from nondiv.points.pieces import pieces_of
+from nondiv.points.rules import lattice
 
 
 @pytest.mark.parametrize("method", METHODS, ids=name)
@@ -121,8 +127,10 @@ def test_functions_survive_refinement_exactly(method):
     A = matrix + (bump + bump.dx(0) * fem.Constant(domain.mesh, 2.0)) * ufl.Identity(2)
     formula = layered(x) + (1 + x[0] * x[1] + 2 * x[1]) * ufl.Identity(2)
     f = ufl.inner(formula, ufl.grad(ufl.grad(wave(x))))
+    # What enclosures prove of ε depends on how a formula is written.
     from_data, direct = (
-        nondiv.Problem(domain, coefficient, f, exact=wave) for coefficient in (A, formula)
+        nondiv.Problem(domain, coefficient, f, exact=wave, epsilon=0.5)
+        for coefficient in (A, formula)
     )
     assert bounds(from_data, method) == pytest.approx(bounds(direct, method), rel=1e-8)
 
@@ -154,3 +162,85 @@ def test_the_evaluator_agrees_with_ufl():
     values = Fields(domain.region, [("f", e) for e in expressions]).at(points.T)
     for expression, value in zip(expressions, values):
         assert value == pytest.approx([expression(tuple(point)) for point in points.tolist()])
+
+
+def centre_value(domain, f=1.0, **data):
+    solution = nondiv.solve(nondiv.Problem(domain, np.eye(2), f, **data), nondiv.Gradient())
+    assert solution.error_bound is not None
+    return solution.evaluate([0.5, 0.5])
+
+
+POISSON = pytest.approx(-0.0736713, abs=2e-5)  # For Δu = 1 on the unit square.
+
+
+def test_parts_of_a_mixed_function():
+    domain = grid(8, low=0)
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("DG", "triangle", 1),
+    ]
+    w = fem.Function(fem.functionspace(domain.mesh, basix.ufl.mixed_element(parts)))
+    w.sub(0).interpolate(lambda x: np.array([1 + 0 * x[0], 5 * x[1]]))
+    w.sub(1).interpolate(lambda x: 3 + 0 * x[0])
+    for f in (w.sub(0)[0], w.sub(0).sub(0), w.sub(1) / 3, w.sub(0)[1].dx(1) / 5):
+        assert centre_value(domain, f) == POISSON
+
+
+@pytest.mark.parametrize("variant", ["legendre", "bernstein", "gl_centroid", "equispaced"])
+@pytest.mark.parametrize("degree", [0, 3])
+def test_every_variant_of_an_element(variant, degree):
+    domain, variant = grid(8, low=0), basix.LagrangeVariant[variant]
+    continuous = degree > 0 and variant.name in ("bernstein", "equispaced")
+    element = basix.ufl.element("P", "triangle", degree, variant, discontinuous=not continuous)
+    f, x = fem.Function(fem.functionspace(domain.mesh, element)), ufl.SpatialCoordinate(domain.mesh)
+    f.interpolate(lambda x: 1 + degree * x[0] ** 2 * x[1])
+    assert centre_value(domain, f - degree * x[0] ** 2 * x[1]) == POISSON
+
+
+def test_lower_order_terms_that_are_formulas_for_zero():
+    domain = grid(8, low=0)
+    zero = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
+    assert centre_value(domain, b=zero) == POISSON
+    assert centre_value(domain, c=lambda x: ufl.max_value(x[0] - 1, 0)) == POISSON
+
+
+def test_a_long_sum():
+    def f(x):
+        return sum(1 / 1000 + (-1) ** k * (x[0] - k // 2) ** 2 for k in range(1000))
+
+    assert centre_value(grid(8, low=0), f) == POISSON
+
+
+@pytest.mark.parametrize("step", [ufl.tanh, lambda t: 2 / (1 + ufl.exp(-2 * t)) - 1])
+def test_steep_boundary_data(step):
+    problem = nondiv.Problem(
+        grid(2, low=0), np.eye(2), 0.0, g=lambda x: step((x[0] - 0.37) / 0.001)
+    )
+    solution = nondiv.adapt(problem, nondiv.Gradient(), max_dofs=4000).solution
+    assert solution.error_bound is not None
+    assert solution.evaluate([[0.3, 0], [0.4, 1]]) == pytest.approx([-1, 1], abs=1e-3)
+
+
+def test_max_ignores_a_nan_as_in_dolfinx():
+    domain = grid(4, low=0)
+    safe = centre_value(domain, lambda x: ufl.sqrt(ufl.max_value(x[0] - 0.5, 0)))
+    assert centre_value(domain, lambda x: ufl.max_value(ufl.sqrt(x[0] - 0.5), 0)) == safe < 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_enclosures_hold_the_samples(seed):
+    domain, random = grid(3, low=-1.3), np.random.default_rng(seed)
+    x, cells = ufl.SpatialCoordinate(domain.mesh), domain.region.start.cells()
+    a, b = (p * x[0] + q * x[1] ** 2 - r for p, q, r in random.normal(size=(2, 3)).tolist())
+    unary = [ufl.sin, ufl.cos, ufl.tan, ufl.sinh, ufl.cosh, ufl.tanh, ufl.asin, ufl.acos, ufl.atan]
+    unary += [ufl.exp, ufl.ln, ufl.sqrt, ufl.erf, abs, ufl.sign]
+    unary += [partial(f, 1) for f in (ufl.bessel_J, ufl.bessel_Y, ufl.bessel_I, ufl.bessel_K)]
+    expressions = [f(3 * a) for f in unary] + [a**p for p in (2, 5, 6, -1, -2, 0.3, -1.7, b)]
+    expressions += [a * b, a / b, ufl.atan2(a, b), ufl.max_value(a, b), ufl.min_value(a, b)]
+    conditions = ufl.Or(a > 0, ufl.Not(b <= 0)), ufl.And(ufl.ne(a, b), a >= b)
+    expressions += [ufl.conditional(c, a, b) for c in conditions]
+    fields = Fields(domain.region, [("f", e) for e in expressions])
+    pieces = pieces_of(cells, np.arange(cells.count)).halved()
+    samples = fields.at(PieceBlock(cells, pieces, lattice(2, 9, 1e-3)).x)
+    for bounds, values in zip(enclose(fields.program, Sources({}, cells).over(pieces)), samples):
+        assert not ((values < bounds.low - 1e-12) | (values > bounds.high + 1e-12)).any()

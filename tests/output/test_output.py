@@ -24,7 +24,7 @@ def test_history_files(folder):
     method = nondiv.Mixed(2, "ns", lam=1.1)
     result = nondiv.run(gallery.experiment1(), method, out=folder / "a b", tol=0.5, figures=False)
     stored = record(folder / "a b")
-    assert (stored["format_version"], stored["stopped"], stored["tol"]) == (1, "tol", 0.5)
+    assert (stored["format_version"], stored["stopped"], stored["tol"]) == (2, "tol", 0.5)
     assert stored["method"] == {"name": "mixed", **vars(method)}
     assert stored["versions"]["dolfinx"].startswith("0.11")
     assert nondiv.read_history(folder / "a b") == result.history
@@ -118,8 +118,8 @@ def test_an_earlier_run_is_kept_unless_asked(folder):
     assert record(folder)["method"]["name"] == "bfs" and (folder / "notes.txt").exists()
     COMM.barrier()
     if COMM.rank == 0:
-        (folder / "history.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(nondiv.OutputError, match="format version 2"):
+        (folder / "history.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(nondiv.OutputError, match="format version 3"):
         run(resume=True)
 
 
