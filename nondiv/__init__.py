@@ -5,25 +5,27 @@ from nondiv.support import stack
 stack.start()
 
 from nondiv import gallery
-from nondiv.certify.estimate import Errors
+from nondiv.certify.findings import Errors
+from nondiv.data.sources import Pointwise
 from nondiv.domains.disk import Disk
 from nondiv.domains.domain import Domain
 from nondiv.domains.from_file import read_mesh
 from nondiv.domains.grid import Grid
 from nondiv.domains.polygon import Polygon
 from nondiv.equations.coefficients import Control
+from nondiv.equations.conditions import Dirichlet, Neumann, Oblique, Robin
 from nondiv.equations.controls import ControlSet
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.problems import BellmanProblem, Problem
-from nondiv.loops.adaptive import adapt
+from nondiv.loops.adaptive import adapt, solve
 from nondiv.loops.marking import Doerfler, Maximum, Uniform
-from nondiv.loops.one_level import solve
 from nondiv.loops.results import Level, Result, Solution
 from nondiv.methods.bfs import BFS
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty
 from nondiv.methods.mixed import Mixed
 from nondiv.methods.own import LinearData, Method
+from nondiv.methods.weighted import Weighted
 from nondiv.output.plots import plot_history
 from nondiv.output.records import read_history
 from nondiv.output.running import run
@@ -48,6 +50,7 @@ __all__ = [
     "ConvergenceError",
     "Cordes",
     "CordesError",
+    "Dirichlet",
     "Disk",
     "Doerfler",
     "Domain",
@@ -63,15 +66,20 @@ __all__ = [
     "MemoryLimitError",
     "Method",
     "Mixed",
+    "Neumann",
     "NondivError",
+    "Oblique",
     "OutputError",
+    "Pointwise",
     "Polygon",
     "Problem",
     "Result",
+    "Robin",
     "Solution",
     "SolverError",
     "Table",
     "Uniform",
+    "Weighted",
     "__version__",
     "adapt",
     "echo",

@@ -19,7 +19,7 @@ from nondiv.domains.domain import Domain
 from nondiv.domains.from_file import read_mesh
 from nondiv.equations.problems import Statement
 from nondiv.loops.adaptive import MAX_DOFS, adapt
-from nondiv.loops.choice import scheme_for
+from nondiv.methods.parts.scheme import Scheme
 from nondiv.output.records import RECORD, read_record
 from nondiv.output.running import MARKINGS, METHODS, inherited, run
 from nondiv.output.table import Table, echo
@@ -88,9 +88,13 @@ def _parser() -> _Parser:
         help='of a 2D mesh: auto (default), all, none, or "x,y x,y ..."',
     )
     add = command.add_argument_group("method").add_argument
-    add("--method", choices=METHODS, help="default: gradient")
+    add("--method", choices=METHODS, help="default: auto; gradient if it is given settings")
     add("--degree", type=int, help="polynomial degree (default: 3; for mixed 2)")
-    add("--formulation", choices=("ls", "ns"), help="default: ls, and ns for Bellman problems")
+    add(
+        "--formulation",
+        choices=("ls", "ns", "energy"),
+        help="default: ls, and ns for Bellman problems",
+    )
     add("--lam", type=float, help="the parameter λ of gradient and mixed (default: 1)")
     add(
         "--petsc",
@@ -101,11 +105,12 @@ def _parser() -> _Parser:
     )
     add = command.add_argument_group("refinement").add_argument
     add("--tol", type=float, help="stop when the error bound is at most this")
+    add("--value-tol", type=float, help="stop when the estimate of max |u − u_h| is at most this")
     add(
         "--max-dofs",
         type=float,
         metavar="N",
-        help=f"most unknowns (default: {MAX_DOFS} with --tol, else {_UNKNOWNS_WITHOUT_TOL})",
+        help=f"most unknowns (default: {MAX_DOFS} with a tolerance, else {_UNKNOWNS_WITHOUT_TOL})",
     )
     add("--marking", choices=MARKINGS, help="default: doerfler")
     add("--theta", type=float, help="the marking's θ in (0, 1] (default: 0.6; for maximum 0.5)")
@@ -194,24 +199,30 @@ def _chosen[T](
     return kinds[name](**given)
 
 
+def _method(a: argparse.Namespace, stored: Record) -> Scheme | None:
+    """None leaves the choice to the library, or to the stored run."""
+    settings = {"degree": a.degree, "formulation": a.formulation, "lam": a.lam}
+    if a.method != "auto":
+        named = {name: kind for name, kind in METHODS.items() if name != "auto"}
+        return _chosen(named, stored, a.method, **settings)
+    for flag in (flag for flag, value in settings.items() if value is not None):
+        raise InputError(f"--{flag} does not apply to auto; name a method.")
+    return None
+
+
 def _run(arguments: argparse.Namespace) -> int:
     a = arguments
     if not a.out and (a.resume or a.overwrite):
         raise InputError("--resume and --overwrite go with --out DIR.")
     resumed = a.resume and Path(a.out, RECORD).exists()
     record, history = read_record(Path(a.out)) if resumed else ({}, [])
-    method = _chosen(
-        METHODS,
-        record.get("method", {}),
-        a.method,
-        degree=a.degree,
-        formulation=a.formulation,
-        lam=a.lam,
+    method = _method(a, record.get("method", {}))
+    goals = inherited(MPI.COMM_WORLD, record, tol=a.tol, value_tol=a.value_tol, max_dofs=a.max_dofs)
+    tols = " and ".join(
+        f"{goals[name]:g}" for name in ("tol", "value_tol") if goals[name] is not None
     )
-    goals = inherited(MPI.COMM_WORLD, record, tol=a.tol, max_dofs=a.max_dofs)
-    tol = goals["tol"]
     if goals["max_dofs"] is None:
-        goals["max_dofs"] = _UNKNOWNS_WITHOUT_TOL if tol is None else MAX_DOFS
+        goals["max_dofs"] = MAX_DOFS if tols else _UNKNOWNS_WITHOUT_TOL
     settings: Record = goals | {
         "marking": _chosen(MARKINGS, record.get("marking", {}), a.marking, theta=a.theta),
         "petsc_options": {
@@ -220,14 +231,14 @@ def _run(arguments: argparse.Namespace) -> int:
     }
     problem = _problem(a)
     table = partial(_print, Table(max(len(history) - 1, 0)))
-    _say(f"{a.problem}: {scheme_for(problem.equation, method).constants(problem.equation)}")
+    _say(f"{a.problem}: {method.constants(problem.equation) if method else problem.cordes}")
     if a.out:
         files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
         result = run(problem, method, **settings, **files, figures=not a.no_figures, callback=table)
     else:
         result = adapt(problem, method, **settings, callback=table)
-    if tol is not None and not result.converged:
-        complain(f"the tolerance {tol:g} is not met. {result}")
+    if tols and not result.converged:
+        complain(f"the tolerance {tols} is not met. {result}")
         return 1
     _say(result)
     return 0
@@ -242,6 +253,7 @@ def main(words: Sequence[str] | None = None) -> int:
             getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     logger, handler = logging.getLogger("nondiv"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("nondiv: %(message)s"))
+    handler.addFilter(lambda record: not hasattr(record, "verdict"))  # The command prints it.
     logger.addHandler(handler)
     try:
         arguments = _parser().parse_args(_with_petsc_flags(words))

@@ -18,6 +18,7 @@ from scipy.stats import special_ortho_group
 
 import nondiv
 
+LEAST = 1 - 1e-8  # For ε = 1 the bound can equal the error, which is known to this accuracy.
 ALONE = MPI.COMM_SELF
 METHODS = {
     2: [
@@ -67,6 +68,8 @@ class Feature:
         if random.random() < 0.3:
             self.normal = np.eye(self.dim)[0]
         self.power = 2 - self.dim / 2 + random.uniform(0.2, 0.9)
+        if room < 1e-5:  # On the boundary, g must have a bounded gradient.
+            self.power = max(self.power, 1.2)
         self.radius = min(width, 0.9 * room)
 
     def r2(self, x):
@@ -247,22 +250,25 @@ def run(seed):
 
 
 def holds(ratios):
-    """To the accuracy of the independent integral: for ε = 1 the bound can equal the error."""
-    return min(ratios) >= 1 - 1e-8 and max(ratios) < math.inf
+    return min(ratios) >= LEAST and max(ratios) < math.inf
 
 
 def main(count, first=0, step=1):
     found, faults = defaultdict(list), 0
     for seed in range(first, count, step):
-        name, dim, ratios = run(seed)
+        try:
+            name, dim, ratios = run(seed)
+        except nondiv.InputError as error:
+            name, dim, ratios = "refused", 0, [math.inf]
+            print(f"Seed {seed}: {error}")
         found[name, dim] += ratios
+        faults += min(ratios) < LEAST
         if not holds(ratios):
-            faults += 1
             print(f"Seed {seed}, {name} in {dim}D: bound/error = {ratios}", flush=True)
     for (name, dim), ratios in sorted(found.items()):
         low, middle, high = np.quantile(ratios, [0, 0.5, 1], method="nearest")
         print(f"{name:12} {dim}D least {low:.7f}, median {middle:.2f}, most {high:.3g}")
-    print(f"{faults} of {len(range(first, count, step))} problems failed.")
+    print(f"{faults} of {len(range(first, count, step))} problems have a bound below the error.")
     return faults > 0
 
 

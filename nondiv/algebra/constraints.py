@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nondiv.support.parallel import Comm, offset
+from nondiv.support.types import Mask
 
 
 def distributed(
@@ -58,30 +59,32 @@ class Constraint:
     dropped: np.ndarray | None = None
 
 
-def nodal(
-    space: fem.FunctionSpace, fixed: np.ndarray, along: np.ndarray | None = None
-) -> Constraint:
-    """Values vanish at the `fixed` nodes, but for multiples of the unit vectors `along` where
-    these are not zero. PPᵀ is then the projection onto what is free. Collective."""
+def nodal(space: fem.FunctionSpace, fixed: Mask, along: np.ndarray | None = None) -> Constraint:
+    """Values vanish at the `fixed` nodes, but for combinations of each one's orthonormal vectors
+    `along`, (nodes, vectors, components), of which the last may be zero. PPᵀ is then the
+    projection onto what is free. Collective."""
     comm, width = space.mesh.comm, space.dofmap.index_map_bs
     count = space.dofmap.index_map.size_local
-    fixed = np.flatnonzero(fixed[:count])
-    along = np.zeros((len(fixed), width)) if along is None else along[fixed]
-    directions = np.count_nonzero(along, axis=1)
-    aligned = comm.allreduce(bool((directions <= 1).all()), MPI.LAND)
-    values, freedom = np.ones((count, width)), np.full(count, width)
-    values[fixed], freedom[fixed] = (along != 0 if aligned else along), directions > 0
-    owned = count * width if aligned else int(freedom.sum())
-    if aligned:
-        columns = np.arange(owned)
-    else:
-        columns = (np.cumsum(freedom) - freedom)[:, None] + np.arange(width)
-        columns[fixed] = columns[fixed, :1]
-    used = values.ravel() != 0
-    starts = np.concatenate([[0], np.cumsum(used)])
-    entries = values.ravel()[used], offset(comm, owned) + columns.ravel()[used], starts
-    rows = sparse.csr_array(entries, shape=(count * width, comm.allreduce(owned)))
-    return Constraint(rows, owned, comm.allreduce(int(freedom.sum())), ~used if aligned else None)
+    held = np.flatnonzero(fixed[:count])
+    along = np.zeros((len(held), 1, width)) if along is None else along[held]
+    directions = np.count_nonzero(along, axis=2)
+    freedom = np.full(count, width)
+    freedom[held] = np.count_nonzero(directions, axis=1)
+    size, used = comm.allreduce(int(freedom.sum())), np.ones((count, width), dtype=bool)
+    if comm.allreduce(bool((directions <= 1).all()), MPI.LAND):
+        used[held] = along.any(axis=1)
+        kept = np.flatnonzero(used)
+        starts = np.concatenate([[0], np.cumsum(used)])
+        entries = np.ones(len(kept)), offset(comm, used.size) + kept, starts
+        rows = sparse.csr_array(entries, shape=(used.size, comm.allreduce(used.size)))
+        return Constraint(rows, used.size, size, ~used.ravel())
+    first, used[held] = offset(comm, freedom.sum()) + np.cumsum(freedom) - freedom, False
+    (node, axis), (row, vector, component) = np.nonzero(used), np.nonzero(along)
+    values = np.concatenate([np.ones(len(node)), along[row, vector, component]])
+    lines = np.concatenate([width * node + axis, width * held[row] + component])
+    columns = np.concatenate([first[node] + axis, first[held[row]] + vector])
+    rows = sparse.csr_array((values, (lines, columns)), shape=(used.size, size))
+    return Constraint(rows, int(freedom.sum()), size)
 
 
 def unconstrained(space: fem.FunctionSpace) -> Constraint:

@@ -122,11 +122,19 @@ class LinearSolver:
             return "direct" if wanted in ("lu", "cholesky") else "custom"
         if equations.unknowns[0].coarse is None:
             if wanted:
-                raise InputError('pc_type "mg" is for Gradient and Mixed; this method has none.')
+                raise InputError(
+                    'pc_type "mg" is for Gradient, Mixed and Weighted; this method has none.'
+                )
             return "direct"
         if wanted or self._options.get("ksp_type", "preonly") != "preonly":
             return "multigrid"
-        small = equations.size <= _DIRECT_UP_TO[_shape(equations)[0]]
+        dim, comm = _shape(equations)[0], equations.unknowns[0].function.function_space.mesh.comm
+        small = equations.size <= _DIRECT_UP_TO[dim]
+        # In 2D the cost of a factorisation grows hardly faster than its size.
+        if not small and equations.size <= _DIRECT_UP_TO[dim] * equations.stiffness ** (
+            7 - 2 * dim
+        ):
+            small = 2 * bytes_needed(equations, direct=True) < memory.capacity(comm)
         return "direct" if small or self._stalled or "ksp_type" in self._options else "multigrid"
 
     def _attempt(self, system: System, kind: str, accuracy: Accuracy) -> str | None:

@@ -50,13 +50,34 @@ class Unknown:
 
 
 @dataclass(frozen=True)
+class Squares:
+    """The normal equations of Σ (rows·x − data)², for terms that UFL cannot state with data at
+    points, such as those on facets.
+
+    Attributes:
+        rows: For each unknown, (cells, terms, the cell's coefficients).
+        data: (cells, terms).
+    """
+
+    cells: np.ndarray
+    rows: Sequence[np.ndarray]
+    data: np.ndarray
+
+
+@dataclass(frozen=True)
 class Equations:
-    """Blocks of UFL forms, keyed by the positions of their test and trial unknowns."""
+    """Blocks of UFL forms, keyed by the positions of their test and trial unknowns.
+
+    Attributes:
+        stiffness: About how many times the usual number of iterations multigrid will take.
+    """
 
     unknowns: Sequence[Unknown]
     matrix: dict[tuple[int, int], ufl.Form]
     load: dict[int, ufl.Form]
     symmetric: bool
+    squares: Sequence[Squares] = ()
+    stiffness: float = 1.0
 
     @property
     def saddle(self) -> bool:
@@ -108,7 +129,7 @@ class System(ExitStack):
 
     def assemble(self) -> None:
         equations = self.equations
-        loads = [self._vector(i, equations.load.get(i)) for i in range(len(self.unknowns))]
+        loads = [self._load(i) for i in range(len(self.unknowns))]
         for (i, j), form in equations.matrix.items():
             self.blocks[i, j] = self._matrix(i, j, form, loads[i])
         self.rhs = [self.keep(P.createVecRight()) for P in self.P]
@@ -119,6 +140,23 @@ class System(ExitStack):
         for P, load, rhs in zip(self.P, loads, self.rhs):
             P.multTranspose(load, rhs)
         self._scale()
+
+    def _coefficients(self, i: int, cells: np.ndarray) -> np.ndarray:
+        """The local numbers of the cells' coefficients of an unknown."""
+        dofmap = self.unknowns[i].function.function_space.dofmap
+        numbers = dofmap.bs * dofmap.list[cells, :, None] + np.arange(dofmap.bs)
+        return numbers.reshape(len(cells), -1).astype(PETSc.IntType)
+
+    def _load(self, i: int) -> PETSc.Vec:
+        result = self._vector(i, self.equations.load.get(i))
+        if self.comm.allreduce(bool(self.equations.squares), MPI.LOR):
+            extra = fem.Function(self.unknowns[i].function.function_space).x
+            for squares in self.equations.squares:
+                values = np.einsum("ctb,ct->cb", squares.rows[i], squares.data)
+                np.add.at(extra.array, self._coefficients(i, squares.cells), values)
+            extra.scatter_reverse(la.InsertMode.add)
+            result.array[:] += extra.array[: result.local_size]
+        return result
 
     def _vector(self, i: int, form: ufl.Form) -> PETSc.Vec:
         result = self.keep(self.P[i].createVecLeft())
@@ -134,6 +172,10 @@ class System(ExitStack):
         # Insertion by blocks takes less than half the time.
         by_blocks = i == j and self.unknowns[i].function.function_space.dofmap.bs > 1
         K = self.keep(petsc.assemble_matrix(form, kind="baij" if by_blocks else "aij"))
+        for squares in self.equations.squares:
+            values = squares.rows[i].transpose(0, 2, 1) @ squares.rows[j]
+            rows, columns = (self._coefficients(n, squares.cells) for n in (i, j))
+            K.setValuesLocalRCV(rows, columns, values.reshape(len(rows), -1), addv=True)
         K.assemble()
         K.convert("aij")
         without_inodes(K)

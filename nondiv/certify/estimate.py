@@ -2,12 +2,21 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from nondiv.certify.findings import Errors, Estimate, check_finite
 from nondiv.certify.integrals import Integrals, Part, integrate
 from nondiv.certify.residuals import NAMES, Residuals
+from nondiv.certify.values import (
+    ValueEstimate,
+    beyond_gradients,
+    curved_gaps,
+    estimate_values,
+    sizes_and_volumes,
+)
 from nondiv.data.datum import call
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
@@ -16,41 +25,13 @@ from nondiv.meshes.cells import Cells
 from nondiv.methods.parts.pair import Approximation
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.points.blocks import blocks
+from nondiv.points.rim import Rim
 from nondiv.points.rules import plain, probed
-from nondiv.support.errors import NondivError, place
+from nondiv.support.errors import place
 from nondiv.support.parallel import largest, log, together, total
 from nondiv.support.types import Mask
 
 _JUMP = 0.05  # A larger change of γA within a cell is taken for a jump.
-
-
-@dataclass(frozen=True)
-class Errors:
-    """L² norms of the errors in D²u, ∇u and u."""
-
-    hessian: float
-    gradient: float
-    value: float
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """What is known of a solution's error.
-
-    Attributes:
-        squares: η_T² on the owned cells.
-        formula: The value of the bound's formula.
-        caveat: Why that is only an estimate, if it is.
-        too_wide: If the caveat will go once certain cells at the boundary are smaller, those.
-    """
-
-    squares: np.ndarray
-    estimator: float
-    formula: float
-    caveat: str | None
-    errors: Errors | None
-    cordes: Cordes
-    too_wide: np.ndarray | None
 
 
 def cut_cells(equation: Equation, cells: Cells) -> Mask:
@@ -71,7 +52,7 @@ def _too_wide(level: Discretisation, result: Approximation, diverges: Mask) -> M
     cells, wide = level.cells, diverges.copy()
     if result.lift is not None:
         sizes = np.linalg.norm(np.ptp(cells.corners[result.lift.layer], axis=1), axis=1)
-        wide[result.lift.layer] |= 2 * sizes > level.equation.dirichlet.clearance
+        wide[result.lift.layer] |= 2 * sizes > level.equation.extension.clearance
     return wide if total(cells.comm, np.count_nonzero(wide)) else None
 
 
@@ -115,6 +96,43 @@ def _first_place(cells: Cells, where: Mask) -> str | None:
     return None if centre == [np.inf] else place(centre)
 
 
+def _formula(equation: Equation, cordes: Cordes, norm: Mapping[str, float]) -> tuple[float, bool]:
+    """The least of the bounds for the certified pair, and whether its constants hold."""
+    R, S = norm["certified_residual"], norm["certified_stabilisation"]
+    small = equation.judge.perturbed(cordes)
+    if small is None:
+        formula = cordes.bound(R, S)
+    else:
+        lower = cordes.drift_max / 2 + (
+            cordes.reaction_max and equation.judge.friedrichs * cordes.reaction_max
+        )
+        formula = small.bound(R + lower * S / math.sqrt(cordes.alpha), S)
+    if equation.has_energy and not equation.caveat:
+        # Dividing by √det A in place of multiplying by γ enlarges a square by at most κ.
+        energy = math.hypot(norm["energy"], math.sqrt(cordes.condition + 2) * norm["doubt"])
+        formula = min(formula, math.sqrt(cordes.condition) * energy)
+    return formula, cordes.holds or small is not None
+
+
+def _values(
+    level: Discretisation,
+    result: Approximation,
+    local: Mapping[str, np.ndarray],
+    squares: np.ndarray,
+    relative: float,
+) -> ValueEstimate:
+    cells, (size, volume) = level.cells, sizes_and_volumes(level.cells)
+    rough = local["certified_residual"] + local["certified_stabilisation"] + local["distance"]
+    # Next to a peak of the Hessian's error lies one of the gradient's, a wavelength further down.
+    slope = size / (level.order + 1) * np.sqrt(rough / volume)
+    if result.pair.w is not None:
+        slope += beyond_gradients(result.pair.w, cells)
+    errors = size / (level.order + 1) * slope
+    if cells.curved:
+        errors += curved_gaps(Rim(cells, level.equation.region.boundary), result.pair)
+    return estimate_values(result.pair.u, errors, squares, relative)
+
+
 def estimate(
     level: Discretisation, result: Approximation, sampler: Sampler, known: Cordes
 ) -> Estimate:
@@ -128,22 +146,22 @@ def estimate(
     local["certified_residual"] = np.maximum(integrals.watched - local["boundary"], 0) + doubt
     local["certified_stabilisation"] += 2 * lifted
     local["distance"] += lifted
+    local["doubt"] = doubt
     sums = total(cells.comm, [values.sum() for values in local.values()])
     norm = dict(zip(local, np.sqrt(sums).tolist()))
 
     cordes = level.method.constants(equation, equation.judge(sampler.tally, known))
-    formula = cordes.bound(norm["certified_residual"], norm["certified_stabilisation"])
+    formula, holds = _formula(equation, cordes, norm)
     formula += norm["distance"]
     # The paper's η_T² = ‖L − f‖² + σ²S², for the equation multiplied by γ/‖γ‖∞ if it is scaled.
-    gamma = (cordes if level.method.scaled else level.cordes).gamma_max
+    gamma = (cordes if level.method.scaled else level.cordes).scale
     squares = (local["residual"] + local["boundary"] + result.jumps + integrals.unseen) / gamma**2
     squares += cordes.sigma**2 * local["stabilisation"]
     estimator = math.sqrt(total(cells.comm, squares.sum()))
-    if not math.isfinite(estimator + formula):
-        raise NondivError("The residual overflows. Scale the data, or the domain, towards one.")
+    check_finite(estimator + formula)
     errors = Errors(norm["hessian"], norm["gradient"], norm["value"]) if equation.exact else None
 
-    caveat = equation.caveat or (None if cordes.holds else "the Cordes condition fails")
+    caveat = equation.caveat or (None if holds else "the Cordes condition fails")
     diverges = dict(zip(NAMES, integrals.diverges[1:]))
     if not caveat and (where := _first_place(cells, diverges["residual"])):
         caveat = f"f is not square-integrable in the cell at {where}"
@@ -158,4 +176,14 @@ def estimate(
             "a continuous gradient, and solves the equation with this f and g."
         )
         log(cells.comm, logging.WARNING, message)
-    return Estimate(squares, estimator, formula, caveat, errors, cordes, too_wide)
+    # The problem's own amplification of a residual: the bound's, and that of a strong drift.
+    wrong = formula * math.hypot(norm["certified_residual"], norm["certified_stabilisation"])
+    wrong *= 1 + (not holds) * cordes.drift_max * equation.region.boundary.diameter / math.pi
+    values = _values(level, result, local, squares, wrong / (wrong + norm["size"] ** 2 or 1.0))
+    found = Estimate(squares, estimator, formula, squares, caveat, errors, cordes, values, too_wide)
+    if equation.has_energy and not caveat:
+        found = replace(found, energy=norm["energy"], energy_margin=norm["energy_distance"])
+    if result.neighbour is not None:
+        own = local["certified_residual"] + local["certified_stabilisation"] + local["distance"]
+        found = replace(found, formula_squares=own)
+    return found

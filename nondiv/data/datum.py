@@ -9,11 +9,12 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
+from nondiv.data.sources import Pointwise, Sampled
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import owned_count
 from nondiv.support.errors import InputError, NondivError
 from nondiv.support.parallel import replicate
-from nondiv.support.types import Datum, Expression, Formula
+from nondiv.support.types import Datum, Expression
 
 _SPELLING = (
     "It is called with the UFL coordinate x, so write it in UFL, not NumPy or math: "
@@ -72,7 +73,7 @@ def as_tensor(name: str, value: object) -> Expression:
 
 
 def _by_tag(
-    name: str, values: Mapping[int, Formula], region: Region, shape: tuple[int, ...]
+    name: str, values: Mapping[int | str, Datum], region: Region, shape: tuple[int, ...]
 ) -> Expression:
     tags = region.tags
     if tags is None:
@@ -80,6 +81,11 @@ def _by_tag(
             f"{name} is given by cell tag, but the domain has no tags. Save physical groups in a "
             "Gmsh 4.1 file, or use nondiv.Domain(mesh, cell_tags=tags)."
         )
+    names = region.labels.cells
+    for unknown in [key for key in values if isinstance(key, str) and key not in names]:
+        known = ", ".join(map(repr, sorted(names))) or "none"
+        raise InputError(f"No cells have the name {unknown!r} of {name}. The names are: {known}.")
+    values = {names[key] if isinstance(key, str) else key: value for key, value in values.items()}
     present = np.unique(replicate(region.comm, np.unique(tags.x.array[: owned_count(region.mesh)])))
     present = present.astype(int).tolist()
     missing = [tag for tag in present if tag not in values]
@@ -99,6 +105,15 @@ def _by_tag(
     return choice(0, len(present))
 
 
+def _with_sources(name: str, value: object, region: Region) -> object:
+    """With a UFL coefficient for each `Pointwise` and each `Solution`."""
+    if isinstance(value, list | tuple):
+        return [_with_sources(name, entry, region) for entry in value]
+    if hasattr(value, "as_datum"):
+        value = value.as_datum(region)
+    return Sampled(name, value, region) if isinstance(value, Pointwise) else value
+
+
 def _shape_name(shape: tuple[int, ...]) -> str:
     if len(shape) < 2:
         return f"a vector of length {shape[0]}" if shape else "a scalar"
@@ -111,13 +126,13 @@ def expression(name: str, value: Datum, region: Region, shape: tuple[int, ...] =
         return _by_tag(name, value, region, shape)
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
         value = call(name, value, ufl.SpatialCoordinate(region.mesh))
-    result = as_tensor(name, value)
+    result = as_tensor(name, _with_sources(name, value, region))
+    if len(shape) == 2 and not result.ufl_shape:
+        result = result * ufl.Identity(region.dim)
     if result.ufl_shape != shape or result.ufl_free_indices:
-        hint = f" For a multiple of the identity, multiply by ufl.Identity({region.dim})."
         raise InputError(
             f"{name} has the wrong shape: it must be {_shape_name(shape)} on this {region.dim}D "
             f"domain, not {_shape_name(result.ufl_shape)}."
-            + (hint if len(shape) == 2 and not result.ufl_shape else "")
         )
     return result
 

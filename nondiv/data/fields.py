@@ -3,55 +3,24 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 
-import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from nondiv.data.intervals import Interval, interval
 from nondiv.data.program import Input
+from nondiv.data.sources import Given, Source, source_of
 from nondiv.data.translation import program_of
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import Cells
 from nondiv.points.blocks import Block, PieceBlock
-from nondiv.points.carried import Carried
 from nondiv.points.pieces import Pieces
 from nondiv.points.rules import lattice
 from nondiv.support.errors import InputError, place
-from nondiv.support.types import Coordinates, Entry, Expression, Matrix, Values, Vector
+from nondiv.support.types import Coordinates, Entry, Expression, Points, Values, Vector
 
 _ASIDE = 1e-8 * np.array([0.8, 0.51, 0.33])
-Given = Mapping[Expression, Matrix | Vector | Entry]
 Evaluator = Callable[..., list[Values]]
-
-
-def _snapshot(function: object, region: Region) -> Carried:
-    """Collective."""
-    if not isinstance(function, fem.Function) or function.function_space.mesh is not region.mesh:
-        raise InputError(
-            "A Function in the data lives on another mesh. Define it on the domain's own: "
-            "fem.functionspace(domain.mesh, ...)."
-        )
-    element = function.ufl_element()
-    if element.is_mixed or element.is_quadrature or element.element_family != basix.ElementFamily.P:
-        raise InputError(
-            "A Function in the data must be Lagrange or DG; take a part with sub(), or interpolate."
-        )
-    function.x.scatter_forward()
-    if function.function_space.component():
-        function = function.collapse()
-    if not element.basix_element.interpolation_is_identity:
-        # Its coefficients are no point values, and may depend on a cell's orientation.
-        symmetry = element.is_symmetric or None
-        nodal = basix.ufl.element(
-            "DG",
-            element.cell_type,
-            element.degree,
-            shape=function.ufl_shape or None,
-            symmetry=symmetry,
-        )
-        function, source = fem.Function(fem.functionspace(region.mesh, nodal)), function
-        function.interpolate(source)
-    return Carried(function, region.comm)
 
 
 def _flat_index(function: fem.Function, component: tuple[int, ...]) -> int:
@@ -63,9 +32,9 @@ def _flat_index(function: fem.Function, component: tuple[int, ...]) -> int:
 class Sources:
     """The inputs of programs on one mesh. Creating it is collective; using it is not."""
 
-    def __init__(self, functions: Mapping[fem.Function, Carried], cells: Cells) -> None:
+    def __init__(self, functions: Mapping[ufl.Coefficient, Source], cells: Cells) -> None:
         self._cells = cells
-        self._fetched = {key: carried.fetch(cells.origin) for key, carried in functions.items()}
+        self._fetched = {key: source.on(cells) for key, source in functions.items()}
 
     def at(
         self, index: np.ndarray, x: Coordinates, given: Given | None = None
@@ -73,8 +42,8 @@ class Sources:
         """At the points x of the cells `index`; `given` holds the placeholders' values."""
 
         @cache
-        def values(source: fem.Function, axis: int | None) -> list[np.ndarray]:
-            return self._fetched[source].values(self._cells.origin_at(index, x), x, axis)
+        def values(source: fem.Function, axis: int | None) -> Vector:
+            return self._fetched[source](index, x, axis)
 
         def supply(key: Input) -> np.ndarray:
             if key.source in self._fetched:
@@ -119,14 +88,19 @@ class Fields:
     ) -> None:
         self.names = [name for name, _ in named]
         self.program = program_of([value for _, value in named])
-        self.functions: dict[fem.Function, Carried] = {}
+        self.functions: dict[ufl.Coefficient, Source] = {}
         for source, _, _ in self.program.inputs:
             if source is not None and source not in {*self.functions, *placeholders}:
-                self.functions[source] = _snapshot(source, region)
+                self.functions[source] = source_of(source, region)
 
     def at(self, x: Coordinates) -> list[Values]:
         """Values at any points, unchecked, of expressions that depend on x alone."""
         return self.program(lambda key: x[key.component[0]])
+
+    def stacked(self, points: Points) -> np.ndarray:
+        """Like `at`, for points (..., d), with the expressions along the first axis."""
+        values = self.at(np.moveaxis(points, -1, 0))
+        return np.array([np.broadcast_to(value, points.shape[:-1]) for value in values], float)
 
     def on(self, cells: Cells) -> Evaluator:
         """A function from a block of these cells to finite values there. Collective."""

@@ -7,10 +7,19 @@ import numpy as np
 
 from nondiv.data.datum import expression
 from nondiv.data.fields import Fields, not_finite
+from nondiv.data.lookout import Lookout
+from nondiv.data.program import Program
+from nondiv.data.switches import Kind
 from nondiv.domains.region import Region
+from nondiv.meshes.cells import Cells
 from nondiv.meshes.levelsets import LevelSet
+from nondiv.points.blocks import Block
+from nondiv.points.rules import plain, probed
 from nondiv.support.errors import InputError
+from nondiv.support.parallel import total
 from nondiv.support.types import Formula, Points
+
+_MOST_FOUND = 8
 
 
 def _values(fields: Fields, points: Points, anywhere: bool = False) -> np.ndarray:
@@ -36,3 +45,41 @@ def level_sets(interfaces: Sequence[Formula], region: Region) -> list[LevelSet]:
             raise InputError(f"{name} must be a formula in x that is zero on the interface.")
         result.append(partial(_values, fields))
     return result
+
+
+def _found_values(program: Program, points: Points, anywhere: bool = False) -> np.ndarray:
+    x = np.moveaxis(points, -1, 0)
+    values = np.asarray(program(lambda key: x[key.component[0]])[0])
+    return values if anywhere else np.nan_to_num(values)
+
+
+def found_level_sets(lookout: Lookout, cells: Cells) -> list[LevelSet]:
+    """The curves across which the data jump or kink, if some cut the cells of a 2D mesh; and none
+    if there are too many to fit. Collective."""
+    cutting = {s.function for s in lookout.narrowed(cells).switches if s.kind == Kind.JUMP}
+    if cells.dim == 3 or not cutting:
+        return []
+    # Those along edges go first, so that fitting to the others moves no vertex off them.
+    slots = sorted(
+        {s.function for s in lookout.switches if s.kind == Kind.JUMP},
+        key=lambda slot: (slot in cutting, slot),
+    )
+    points = np.stack(
+        Block(cells, np.arange(cells.count), probed(cells.type, plain(cells.type, 4))).x, axis=-1
+    )
+    found: dict[object, LevelSet] = {}
+    for slot in slots[: 4 * _MOST_FOUND]:
+        program = Program(lookout.graph, [slot])
+        if all(key.source is None for key in program.inputs):
+            level_set = partial(_found_values, program)
+            values = level_set(points)
+            signs = total(cells.comm, [np.count_nonzero(values < 0), np.count_nonzero(values > 0)])
+            if slot in cutting or signs.all():
+                # φ and −φ are the same curve.
+                size = cells.comm.allreduce(
+                    float(np.abs(values * (2.1 + points @ [0.3, 0.7])).sum())
+                )
+                found.setdefault((*sorted(signs), f"{size:.10e}"), level_set)
+    return (
+        list(found.values()) if len(found) <= _MOST_FOUND and len(slots) <= 4 * _MOST_FOUND else []
+    )

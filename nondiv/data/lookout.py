@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
-from dolfinx import fem
+import ufl
 
 from nondiv.data.fields import Fields, Sources
 from nondiv.data.intervals import Interval, enclose
 from nondiv.data.program import Graph, Program
+from nondiv.data.sources import Source
 from nondiv.data.switches import Kind, find_switches
 from nondiv.meshes.cells import Cells
 from nondiv.points.blocks import PieceBlock
-from nondiv.points.carried import Carried
 from nondiv.points.pieces import Pieces, pieces_of
 from nondiv.points.rules import Rule, lattice
 from nondiv.support.parallel import together, total
@@ -55,7 +55,7 @@ class Lookout:
     """The switches of some programs, and the Functions that those read."""
 
     def __init__(
-        self, programs: Sequence[Program], functions: Mapping[fem.Function, Carried]
+        self, programs: Sequence[Program], functions: Mapping[ufl.Coefficient, Source]
     ) -> None:
         self.graph, self.functions = Graph(), functions
         outputs = [slot for program in programs for slot in self.graph.adopt(program)]

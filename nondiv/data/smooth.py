@@ -11,13 +11,14 @@ from nondiv.data.jumps import find_jumps, jumps_at
 from nondiv.data.lookout import Lookout
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.true_boundary import Boundary
 from nondiv.points.blocks import PieceBlock
 from nondiv.points.nodes import boundary_layer
 from nondiv.points.pieces import Pieces, pieces_of
 from nondiv.points.rules import composite, lattice
 from nondiv.support.errors import InputError, place
-from nondiv.support.parallel import largest, together, total
-from nondiv.support.types import Formula
+from nondiv.support.parallel import largest, total
+from nondiv.support.types import Formula, Points
 
 _OFF_CENTRE = np.array([0.0137, 0.0291, 0.0073])
 _CHUNK = 2000
@@ -40,6 +41,17 @@ def _spread_over(facets: np.ndarray, cells: Cells) -> np.ndarray:
     return facets[:, :1] + along @ (facets[:, 1:] - facets[:, :1])
 
 
+def _depths(boundary: Boundary, points: Points) -> np.ndarray:
+    """At most each point's distance to the boundary: that to the planes of the facets near it."""
+    centres, depths = boundary.facets.mean(axis=1), [np.empty(0)]
+    radii = np.linalg.norm(boundary.facets - centres[:, None], axis=2).max(axis=1)
+    for some in np.array_split(points, 1 + len(points) * len(centres) // 10**6):
+        offsets = centres - some[:, None]
+        plane = np.abs(np.sum(offsets * boundary.normals, axis=2))
+        depths.append(np.maximum(plane, np.linalg.norm(offsets, axis=2) - radii).min(axis=1))
+    return np.concatenate(depths)
+
+
 class Smooth:
     """A scalar datum with its gradient and its Hessian, in this order."""
 
@@ -56,37 +68,38 @@ class Smooth:
         self.fields = Fields(region, list(zip(names, entries)))
 
 
-class Dirichlet(Smooth):
-    """Dirichlet data g. The solve uses its boundary values, and the bound its formula nearby.
+class Extension(Smooth):
+    """Boundary data as a formula g. The solve uses its boundary values, and the bound those nearby.
 
     Attributes:
-        vanishes: Whether g is zero to rounding on the boundary.
+        vanishes: Whether g is zero to rounding on the boundary; `with_slope`, ∇g too.
+        fault: Why g is no H² extension of its boundary values, if it is none.
         clearance: g has a continuous gradient within this distance of the boundary.
     """
 
-    def __init__(self, name: str, value: Formula, region: Region, cells: Cells) -> None:
+    def __init__(
+        self, name: str, value: Formula, region: Region, cells: Cells, with_slope: bool
+    ) -> None:
         super().__init__(name, value, region)
-        if self.fields.functions:
-            raise InputError(f"{name} cannot be given by cell tag; give g as one formula in x.")
         self._first = Fields(region, [(name, e) for e in (self.u, *components(self.gradient))])
         self._boundary = region.boundary
         self.vanishes, self.clearance = self._first.program.constants[0] == 0, np.inf
+        self.fault: str | None = None
         if self._first.program.constants[0] is None:
             lookout, diameter = Lookout.of([self._first]), region.boundary.diameter
             rim = Exploration(lookout, cells, pieces_of(cells, *cells.outer_sides), diameter)
-            self.vanishes = self._vanishes(cells, rim)
+            self.vanishes = not with_slope and self._vanishes(cells, rim)
             if not self.vanishes:
                 layer = Exploration(
                     lookout, cells, pieces_of(cells, boundary_layer(cells)), diameter
                 )
-                self.clearance = self._clearance(
+                self.clearance, self.fault = self._clearance(
                     cells, Pieces.join([rim.crossings, layer.crossings])
                 )
 
     def at(self, points: np.ndarray, hessian: bool = False) -> np.ndarray:
         """g, ∇g and, if asked, D²g along the first axis, unchecked."""
-        values = (self.fields if hessian else self._first).at(np.moveaxis(points, -1, 0))
-        return np.array([np.broadcast_to(value, points.shape[:-1]) for value in values], float)
+        return (self.fields if hessian else self._first).stacked(points)
 
     def finite_at(self, points: np.ndarray) -> np.ndarray:
         """g and ∇g. Raises, on this rank alone, where they are not finite."""
@@ -107,8 +120,8 @@ class Dirichlet(Smooth):
         scale = slope * reach + largest(cells.comm, inside[np.isfinite(inside)])
         return largest(cells.comm, values[0]) <= 4e-15 * scale
 
-    def _clearance(self, cells: Cells, crossings: Pieces) -> float:
-        """Search the cells at the boundary for jumps of g and ∇g; refuse one on the boundary."""
+    def _clearance(self, cells: Cells, crossings: Pieces) -> tuple[float, str | None]:
+        """Search the cells at the boundary for jumps of g and ∇g."""
         owners, sides = cells.outer_facets
         boundary = self._boundary
         vertices = cells.corners[boundary_layer(cells)]
@@ -127,8 +140,10 @@ class Dirichlet(Smooth):
         edges = np.vstack([part.reshape(-1, 2, cells.dim) for part in (edges, fans, steps)])
         # These start on the boundary itself, to catch data that are non-zero only there.
         spokes = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
-        with together(cells.comm):
-            typical = np.abs(self.finite_at(walk))
+        typical = np.abs(self.at(walk))
+        wild = cells.comm.allreduce(walk[~np.isfinite(typical).all(axis=0)][:1].tolist())
+        if wild:
+            return 0.0, f"{self.name} or its gradient is not finite at {place(min(wild))}"
         diameter = self._boundary.diameter
         size = largest(cells.comm, typical[0]) + diameter * largest(cells.comm, typical[1:])
         scales = np.array([size] + [size / diameter] * cells.dim) + 1e-300
@@ -139,20 +154,12 @@ class Dirichlet(Smooth):
         ]
         segments = np.array(PieceBlock(cells, crossings, lattice(1, 1)).x).T
         points = np.concatenate([jumps_at(self.at, segments, scales), *jumps])
-        levels = np.sum(boundary.facets[:, 0] * boundary.normals, axis=1)
-        parts = np.array_split(points, 1 + len(points) * len(levels) // 10**7)
-        depths = np.concatenate(
-            [(levels - p @ boundary.normals.T).min(axis=1) for p in parts]
-        ).tolist()
+        depths = _depths(boundary, points).tolist()
         depth, point = cells.comm.allreduce(
             min(zip(depths, points.tolist()), default=(np.inf, [])), min
         )
         if depth < 1e-7 * diameter:
             point = np.where(np.abs(point) < 1e-9 * diameter, 0.0, point)
-            raise InputError(
-                f"{self.name} or its gradient jumps or is unbounded at the boundary point "
-                f"{place(point)}, so it is no H² extension of the boundary data. Data with a jump "
-                "or a kink have none, and must be smoothed; otherwise write the same boundary "
-                "values as a formula that is smooth there."
-            )
-        return float(depth) / 2
+            fault = f"jumps or is unbounded at the boundary point {place(point)}"
+            return 0.0, f"{self.name} or its gradient {fault}, so it is no H² extension"
+        return float(depth) / 2, None

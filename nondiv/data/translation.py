@@ -43,7 +43,7 @@ def _logistic(numerator: classes.Expr, denominator: classes.Expr) -> classes.Exp
 
 def _links(chain: classes.Expr) -> list[classes.Expr]:
     """The terms of a sum of sums, or of a nested max or min."""
-    pending, links = [chain], []
+    pending, links = [chain], list[classes.Expr]()
     while pending:
         node = pending.pop()
         if type(node) is type(chain) and len(links) < 100_000:

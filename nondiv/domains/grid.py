@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nondiv.domains.domain import Domain
+from nondiv.domains.labels import sides_of_box
 from nondiv.domains.region import BYTES_PER_CELL, region_of
 from nondiv.meshes.ancestry import Ancestry
 from nondiv.meshes.build import balanced_ranks, build_mesh, simplex_name
@@ -102,4 +103,6 @@ class Grid(Domain):
         mesh = build_mesh(comm, simplex_name(dim), cells, points, ranks)
         region = region_of(mesh, "all", precision=1e-15)
         start = replace(region.start, ancestry=_ancestry(self.lines, indices))
-        self.region = replace(region, start=start, lines=self.lines)
+        self.region = replace(
+            region, start=start, lines=self.lines, labels=sides_of_box(region.boundary)
+        )

@@ -1,6 +1,6 @@
 """The record behind a domain: its mesh, its boundary, and the first mesh to solve on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import basix
 import numpy as np
@@ -15,6 +15,7 @@ from dolfinx.mesh import (
 from nondiv.domains.boundary.finding import find_boundary
 from nondiv.domains.boundary.in_2d import Corners
 from nondiv.domains.files.curved_edges import ends_and_middle
+from nondiv.domains.labels import Labels
 from nondiv.meshes.build import input_index, mesh_from_cells, vertex_keys
 from nondiv.meshes.cells import Cells, corners_of, owned_count
 from nondiv.meshes.keys import fingerprints
@@ -44,6 +45,7 @@ class Region:
     tags: fem.Function | None = None
     lines: tuple[np.ndarray, ...] | None = None
     refinements: int = 0
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def comm(self) -> Comm:

@@ -8,9 +8,10 @@ import numpy as np
 import ufl
 
 from nondiv.data.datum import components, expression
-from nondiv.data.fields import Fields, Given
+from nondiv.data.fields import Fields
 from nondiv.data.program import Program
 from nondiv.data.smooth import Smooth
+from nondiv.data.sources import Given
 from nondiv.domains.region import Region
 from nondiv.equations.operators import Jet, Terms, upper
 from nondiv.meshes.cells import Cells
@@ -80,19 +81,17 @@ class Coefficients:
             return operators
         return [replace(terms, b=None, c=None) for terms in operators]
 
-    def principal(self) -> "Coefficients":
-        """The same, for b and c that are formulas for zero."""
+    def keeping_lower_order(self, keep: bool) -> "Coefficients":
+        """The same operators with or without their b and c, which must then be zero."""
         result = copy.copy(self)
-        result.lower_order = False
+        result.lower_order = keep
         return result
 
-    def without_loads(self) -> Program:
-        """The program with zero for each f."""
-        program, names = self.fields.program, self.fields.names
-        zero = program.graph.constant(0.0)
-        return Program(
-            program.graph, [zero if n == "f" else i for n, i in zip(names, program.outputs)]
-        )
+    def only(self, names: str) -> Program:
+        """The program with zero for the entries of the other data."""
+        program, zero = self.fields.program, self.fields.program.graph.constant(0.0)
+        named = zip(self.fields.names, program.outputs)
+        return Program(program.graph, [slot if name in names else zero for name, slot in named])
 
     def on(self, cells: Cells) -> Callable[..., list[Terms]]:
         """Like `Fields.on`, for whole operators. Collective."""

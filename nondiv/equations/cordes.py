@@ -26,6 +26,8 @@ class Cordes:
         gamma_max: ‖γ‖∞.
         A_max: ‖A‖∞, in the Frobenius norm.
         alpha: α, which is zero without lower-order terms.
+        principal_epsilon: ε of A alone.
+        drift_max, reaction_max: ‖γb‖∞ and ‖γc‖∞, with the γ of A alone.
 
     Where the condition fails, the derived constants use a nominal ε of 1/4 and prove nothing.
     """
@@ -36,6 +38,9 @@ class Cordes:
     alpha: float = 0.0
     formulation: str = "ls"
     lam: float = 1.0
+    principal_epsilon: float = 1.0
+    drift_max: float = 0.0
+    reaction_max: float = 0.0
 
     @property
     def holds(self) -> bool:
@@ -56,8 +61,21 @@ class Cordes:
         return self._epsilon / (1 + self.delta) / self.gamma_max
 
     @property
+    def condition(self) -> float:
+        """In 2D, the largest condition number κ of A: ε = 2κ/(1 + κ²)."""
+        epsilon = max(self.principal_epsilon, LEAST_EPSILON)
+        return (1 + math.sqrt(max(1 - epsilon**2, 0))) / epsilon
+
+    @property
+    def scale(self) -> float:
+        """The residual is divided by it in η."""
+        return 1.0 if self.formulation == "energy" else self.gamma_max
+
+    @property
     def c_lambda(self) -> float:
         """The coercivity constant of the stabilised form."""
+        if self.formulation == "energy":
+            return self.condition**-0.5
         if self.formulation == "ns":
             return math.sqrt((self._epsilon - (self.lam - 1) ** 2) / (2 * self.lam))
         return self.c / math.sqrt(1 + self.lam)
@@ -65,6 +83,8 @@ class Cordes:
     @property
     def sigma(self) -> float:
         """The stabilisation parameter σ."""
+        if self.formulation == "energy":
+            return 1.0
         if self.formulation == "ns":
             return math.sqrt(1 - self.lam / 2)
         return math.sqrt(self.c_lambda**2 + (self.delta / self.gamma_max) ** 2 / self.lam)
@@ -73,6 +93,18 @@ class Cordes:
         """(δR + √(R² + εS²)) / ε, for R = ‖γ(L − f)‖ and the stabilisation S."""
         root = math.hypot(residual, math.sqrt(self._epsilon) * stabilisation)
         return (self.delta * residual + root) / self._epsilon
+
+    def perturbed(self, friedrichs: float) -> "Cordes | None":
+        """The constants of A alone, with ‖γb‖∞C + ‖γc‖∞C² added to δ, if it stays below one."""
+        delta = math.sqrt(1 - min(self.principal_epsilon, 1.0))
+        delta += friedrichs * (self.drift_max + friedrichs * self.reaction_max)
+        return replace(self, epsilon=1 - delta**2) if 1 - delta**2 > LEAST_EPSILON else None
+
+    def joined(self, other: "Cordes") -> "Cordes":
+        """The extremes of both."""
+        least = {n: min(vars(self)[n], vars(other)[n]) for n in ("epsilon", "principal_epsilon")}
+        most = {n: max(v, vars(other)[n]) for n, v in vars(self).items() if n.endswith("_max")}
+        return replace(self, **least, **most)
 
     def using(self, formulation: str, lam: float) -> "Cordes":
         """The constants for another formulation and λ."""

@@ -29,7 +29,7 @@ def epsilon_floor(
     enclosures stay too wide. Collective."""
     comm, centre = cells.comm, plain(simplex(cells.dim), 1)
     sources, operators = Sources(coefficients.fields.functions, cells), coefficients.on(cells)
-    program, floor, complete = coefficients.without_loads(), 1.0, True
+    program, floor, complete = coefficients.only("Abc"), 1.0, True
     most = _AT_ONCE / len(coefficients.operators) / 2**cells.dim
 
     def epsilon(terms: Terms) -> Entry:

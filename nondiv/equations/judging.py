@@ -10,39 +10,44 @@ import numpy as np
 
 from nondiv.domains.region import Region
 from nondiv.equations.cordes import LEAST_EPSILON, Cordes, gamma_and_epsilon, invariants
+from nondiv.equations.corners import walls_caveat
 from nondiv.equations.operators import Terms
+from nondiv.equations.walls import Walls
 from nondiv.points.blocks import Block
-from nondiv.support.errors import CordesError, DomainError, place
+from nondiv.support.errors import CordesError, DomainError, InputError, place
 from nondiv.support.parallel import Comm, log, total
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Entry
 
 
-def domain_caveat(region: Region, strict: bool) -> str | None:
-    """Why the bound does not apply on this domain, if it does not."""
+def domain_caveat(region: Region, walls: Walls, strict: bool | None) -> str | None:
+    """Why the bound does not apply on this domain with these conditions, if it does not."""
     reentrant = region.boundary.reentrant
-    if len(reentrant) == 0:
-        return "the boundary is curved" if region.boundary.arcs else None
-    where = "corner" if region.dim == 2 else "edge through"
-    fault = f"The domain is not convex at the {where} {place(min(reentrant.tolist()))}"
-    if strict:
-        raise DomainError(f"{fault}. Use a convex one, or strict=False to solve with no bound.")
-    message = f"{fault}: there is no error bound, and the result may not solve the equation."
-    log(region.comm, logging.WARNING, message)
-    return "the domain is not convex"
+    if len(reentrant):
+        where = "corner" if region.dim == 2 else "edge through"
+        fault = f"The domain is not convex at the {where} {place(min(reentrant.tolist()))}"
+        if strict:
+            raise DomainError(f"{fault}. Leave strict=True out to solve with no bound.")
+        if strict is not None:
+            log(region.comm, logging.WARNING, f"{fault}: there is no error bound.")
+        return "the domain is not convex"
+    if strict and walls.obstacle:
+        raise InputError(f"There is no bound: {walls.obstacle}. Leave strict=True out to solve.")
+    return "the boundary is curved" if region.boundary.curved else walls_caveat(walls)
 
 
-def check_elliptic(terms: Terms, block: Block) -> None:
-    """Raise unless A is positive definite at every point of the block."""
+def check_elliptic(terms: Terms, block: Block, degenerate: bool) -> None:
+    """Raise unless A is positive definite on the block; or if `degenerate`, semi-definite."""
     dim = len(terms.A)
     entries = np.broadcast_arrays(*flatten(terms.A))
     eigenvalues = np.linalg.eigvalsh(
         np.stack(entries, axis=-1).reshape(*entries[0].shape, dim, dim)
     )
-    bad = eigenvalues[..., 0] <= LEAST_EPSILON * np.abs(eigenvalues).max(axis=-1)
+    least = -LEAST_EPSILON if degenerate else LEAST_EPSILON
+    bad = eigenvalues[..., 0] <= least * np.abs(eigenvalues).max(axis=-1)
     if bad.any():
         spectrum = eigenvalues[bad][0]
-        remedy = "A must be positive definite, with a bounded ratio of eigenvalues."
+        remedy = "A must be positive definite, or with strict=False semi-definite and not zero."
         if spectrum[-1] < 0:
             remedy = "A has the opposite sign (negative definite): multiply the equation by −1."
         raise CordesError(
@@ -57,31 +62,41 @@ class Tally:
     With `principal`, γ is that of A alone: no α satisfies the condition, and γ must stay positive.
     """
 
-    def __init__(self, alpha: float, principal: bool) -> None:
-        self.alpha, self._principal = alpha, principal
-        self.epsilon, self._gamma, self._norm = 1.0, 0.0, 0.0
+    def __init__(self, alpha: float, principal: bool, degenerate: bool) -> None:
+        self.alpha, self._principal, self._degenerate = alpha, principal, degenerate
+        self.epsilon = 1.0
         self._where: list[float] = []
+        # Of γ, |A|², minus A's own ε, |γb|², |γc| and −c.
+        self._greatest = np.array([0.0, 0.0, -1.0, 0.0, 0.0, 0.0])
 
     def gamma(self, terms: Terms, block: Block) -> Entry:
         """γ on the block. Raises, on this rank alone, where A is not elliptic."""
         invariant, dim = invariants(terms), len(terms.A)
-        gamma, epsilon = gamma_and_epsilon(invariant, dim, self.alpha)
+        gamma, epsilon = own, own_epsilon = gamma_and_epsilon(invariant, dim, self.alpha)
         least = float(np.min(epsilon))
-        if not least > 1e-9:  # Otherwise Cordes implies ellipticity.
-            check_elliptic(terms, block)
+        if self.alpha:
+            own, own_epsilon = gamma_and_epsilon(invariant, dim, 0.0)
+        if not np.min(own_epsilon) > 1e-9:  # Otherwise Cordes implies ellipticity.
+            check_elliptic(terms, block, self._degenerate)
         if least < self.epsilon:
             self.epsilon, self._where = least, block.point(epsilon == least)
-        if self._principal:
-            gamma = gamma_and_epsilon(invariant, dim, 0.0)[0]
-        self._gamma = max(self._gamma, float(np.max(gamma)))
-        self._norm = max(self._norm, float(np.max(invariant[1])))
+        gamma, (_, norm, drift, c) = own if self._principal else gamma, invariant
+        lower = (own**2 * drift, abs(own * c), -c) if self.alpha else (0, 0, 0)
+        seen = [np.max(values) for values in (gamma, norm, -own_epsilon, *lower)]
+        self._greatest = np.maximum(self._greatest, seen)
         return gamma
 
-    def result(self, comm: Comm) -> tuple[Cordes, str]:
-        """The constants over all ranks, and the place of the least ε. Collective."""
+    def result(self, comm: Comm) -> tuple[Cordes, str, bool]:
+        """The constants over all ranks, the place of the least ε, and whether c is negative
+        somewhere. Collective."""
         epsilon, where = comm.allreduce((self.epsilon, self._where), min)
-        gamma, norm = total(comm, np.array([self._gamma, self._norm]), MPI.MAX).tolist()
-        return Cordes(epsilon, gamma, math.sqrt(norm), self.alpha), place(where)
+        gamma, norm, own, drift, c, negative = total(comm, self._greatest, MPI.MAX).tolist()
+        extremes = {"principal_epsilon": -own, "drift_max": math.sqrt(drift), "reaction_max": c}
+        return (
+            Cordes(epsilon, gamma, math.sqrt(norm), self.alpha, **extremes),
+            place(where),
+            negative > 0,
+        )
 
 
 @dataclass(frozen=True)
@@ -90,23 +105,34 @@ class Judge:
 
     Attributes:
         stated: The user's lower bound for ε.
+        friedrichs: A C with ‖e‖ ≤ C‖De‖ for the errors in ∇u, or ∞.
+        continuous: Whether the equation is linear and A is continuous, so that it needs no Cordes
+            condition to have one solution.
         alpha_exists: Whether `alpha` satisfies the condition, or only sets a scale.
         floor: A lower bound for ε that enclosures have proved.
     """
 
     comm: Comm
-    strict: bool
+    strict: bool | None
     stated: float | None
+    friedrichs: float
+    continuous: bool
     alpha: float
     alpha_exists: bool
     floor: float | None = None
 
-    def tally(self) -> Tally:
-        return Tally(self.alpha, not self.alpha_exists)
+    def tally(self, principal: bool = False) -> Tally:
+        return Tally(self.alpha, principal or not self.alpha_exists, self.strict is False)
+
+    def perturbed(self, cordes: Cordes) -> Cordes | None:
+        """The constants for a bound that takes small lower-order terms as a perturbation."""
+        if self.alpha_exists:
+            return None
+        return cordes.perturbed(self.friedrichs if cordes.drift_max or cordes.reaction_max else 0.0)
 
     def __call__(self, tally: Tally, known: Cordes | None) -> Cordes:
         """The constants from these samples and the `known` ones. Collective."""
-        cordes, where = tally.result(self.comm)
+        cordes, where, negative = tally.result(self.comm)
         if self.stated is not None:
             if cordes.epsilon < self.stated - 1e-12:
                 raise CordesError(
@@ -116,21 +142,25 @@ class Judge:
             cordes = replace(cordes, epsilon=self.stated)
         elif self.floor is not None:
             cordes = replace(cordes, epsilon=min(cordes.epsilon, self.floor))
+        if not self.alpha:
+            cordes = replace(cordes, principal_epsilon=cordes.epsilon)
         if not cordes.holds and (known is None or known.holds):
-            fault = f"The Cordes condition fails at {where}, where ε = {cordes.epsilon:.4g}"
-            if not self.alpha_exists:
-                fault = (
-                    f"No α satisfies the Cordes condition with these lower-order terms (ε = "
-                    f"{cordes.epsilon:.4g} at {where}): c must be positive, and large against |b|²"
-                )
-            if self.strict:
-                raise CordesError(f"{fault}. Use strict=False to solve with no error bound.")
-            log(self.comm, logging.WARNING, f"{fault}. There is no error bound.")
-        if known is None:
-            return cordes
-        return Cordes(
-            min(cordes.epsilon, known.epsilon),
-            max(cordes.gamma_max, known.gamma_max),
-            max(cordes.A_max, known.A_max),
-            cordes.alpha,
-        )
+            self._object(cordes, where, negative)
+        return cordes if known is None else cordes.joined(known)
+
+    def _object(self, cordes: Cordes, where: str, negative: bool) -> None:
+        lower, small = cordes.drift_max or cordes.reaction_max, self.perturbed(cordes) is not None
+        if small and not (self.strict and lower):
+            return
+        unique = not negative and (self.continuous or cordes.principal_epsilon > LEAST_EPSILON)
+        if self.strict is None and unique:
+            return
+        fault = f"The Cordes condition fails at {where}, where ε = {cordes.epsilon:.4g}"
+        if lower and not self.alpha_exists:
+            fault = (
+                f"No α satisfies the Cordes condition with these lower-order terms (ε = "
+                f"{cordes.epsilon:.4g} at {where}): c must be positive, and large against |b|²"
+            )
+        if self.strict is not False:
+            raise CordesError(f"{fault}. Use strict=False to solve with no error bound.")
+        log(self.comm, logging.WARNING, f"{fault}. There is no error bound.")

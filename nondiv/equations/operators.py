@@ -2,8 +2,9 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
-from nondiv.support.tensors import dot, flatten
+from nondiv.support.tensors import adjugate, dot, flatten
 from nondiv.support.types import Entry, Matrix, Operand, Vector
 
 
@@ -23,7 +24,12 @@ class Jet:
         object.__setattr__(self, "Dw", rows(self.Dw))
 
     def __add__(self, other: "Jet") -> "Jet":
-        return Jet(*map(_add, vars(self).values(), vars(other).values()))
+        return Jet(*(_add(vars(self)[n], vars(other)[n]) for n in ("Dw", "w", "Du", "u")))
+
+    @cached_property
+    def gap(self) -> Vector:
+        """w − ∇u."""
+        return [self.w[i] - self.Du[i] for i in range(len(self.w))]
 
     @property
     def slope(self) -> Vector:
@@ -77,6 +83,10 @@ class Terms:
         principal = dot(flatten(self.A), flatten(jet.Dw))
         return principal if self.b is None else principal + dot(self.b, jet.slope) - self.c * jet.u
 
+    @cached_property
+    def determinant(self) -> Entry:
+        return adjugate(self.A)[1]
+
     def residual(self, jet: Jet) -> Entry:
         return self.apply(jet) - self.f
 
@@ -99,5 +109,10 @@ def stabilisation(left: Jet, right: Jet, dim: int, alpha: Operand | None) -> Ent
     rots = [rot(jet.Dw, dim) for jet in pair]
     if alpha is None:
         return dot(rots[0], rots[-1])
-    gaps = [[jet.w[i] - jet.Du[i] for i in range(dim)] for jet in pair]
-    return dot(rots[0], rots[-1]) + alpha * dot(gaps[0], gaps[-1])
+    return dot(rots[0], rots[-1]) + alpha * dot(left.gap, right.gap)
+
+
+def energy(A: Matrix, M: Matrix) -> Entry:
+    """tr(AMAMᵀ), the square of M in the equation's own norm if det A = 1."""
+    left, right = [[dot(a, m) for m in zip(*M)] for a in A], [[dot(m, a) for a in A] for m in M]
+    return dot(flatten(left), flatten(right))

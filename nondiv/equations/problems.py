@@ -10,9 +10,11 @@ from nondiv.data.smooth import Smooth
 from nondiv.domains.domain import Domain, DomainLike, as_domain
 from nondiv.domains.region import Region
 from nondiv.equations.coefficients import Coefficients, Control, read_terms
+from nondiv.equations.conditions import Condition
 from nondiv.equations.controls import ControlSet, listed, read_controls
 from nondiv.equations.cordes import Cordes
-from nondiv.equations.equation import Equation, Options, make_equation
+from nondiv.equations.equation import Equation
+from nondiv.equations.reading import Options, make_equation
 from nondiv.support.errors import InputError
 from nondiv.support.types import Datum, Formula
 
@@ -30,7 +32,7 @@ class Statement:
         return self.equation.cordes
 
     @property
-    def strict(self) -> bool:
+    def strict(self) -> bool | None:
         return self.equation.judge.strict
 
     def on(self, domain: DomainLike) -> Self:
@@ -41,19 +43,22 @@ class Statement:
 
 
 class Problem(Statement):
-    """A:D²u + b·∇u − cu = f in a convex domain, and u = g on its boundary. Collective.
+    """A:D²u + b·∇u − cu = f in a domain, and u = g on its boundary. Collective.
 
     A datum is a number, an array, a function of the UFL coordinate `x`, a UFL expression or
-    `fem.Function` on the domain's mesh, or a dict of those by cell tag. Data are read once, here.
+    `fem.Function` on the domain's mesh, a `Pointwise`, a `Solution`, or a dict of those by cell tag
+    or name. Data are read once, here.
 
     Args:
-        domain: A `Grid`, `Polygon`, `Disk`, `Domain` or DOLFINx mesh.
-        A: A positive definite matrix; only its symmetric part matters.
-        g: A formula with the right boundary values and two derivatives nearby. Zero by default.
+        domain: A `Grid`, `Polygon`, `Disk`, `Ball`, `Domain` or DOLFINx mesh.
+        A: A positive definite matrix, of which only the symmetric part matters; or a scalar.
+        g: Zero by default. For a bound, it must be a formula with two derivatives at the boundary.
         exact: The solution, if known. A missing f or g is derived from it, and errors are measured.
+        boundary: Other conditions, on parts of the boundary.
         interfaces: Level-set functions of the curves where data jump; 2D meshes are fitted to them.
-        strict: If false, a non-convex domain or a failed Cordes condition gives a warning and
-            `error_bound=None` instead of an error.
+            By default, the automatic method reads them from the formulas.
+        strict: By default, whatever is known to have one solution is solved. True refuses what has
+            no bound, curved domains apart. False refuses nothing, and takes a semi-definite A.
         epsilon: A proven lower bound for ε, to use in place of the sampled one.
     """
 
@@ -65,16 +70,19 @@ class Problem(Statement):
         *,
         b: Datum | None = None,
         c: Datum | None = None,
-        g: Formula | None = None,
+        g: Datum | None = None,
         exact: Formula | None = None,
-        interfaces: Sequence[Formula] = (),
-        strict: bool = True,
+        boundary: Sequence[Condition] = (),
+        interfaces: Sequence[Formula] | None = None,
+        strict: bool | None = None,
         epsilon: float | None = None,
     ) -> None:
         def read(region: Region, solution: Smooth | None) -> tuple[Coefficients, None]:
             return Coefficients(region, [read_terms(Control(A, f, b, c), region, solution)]), None
 
-        options = Options(g, exact, interfaces, bool(strict), epsilon)
+        options = Options(
+            g, exact, boundary, interfaces, None if strict is None else bool(strict), epsilon
+        )
         super().__init__(as_domain(domain), partial(make_equation, read, options))
 
 
@@ -93,11 +101,12 @@ class BellmanProblem(Statement):
         domain: DomainLike,
         controls: Iterable[Control] | ControlSet,
         *,
-        g: Formula | None = None,
+        g: Datum | None = None,
         exact: Formula | None = None,
         sense: str = "sup",
-        interfaces: Sequence[Formula] = (),
-        strict: bool = True,
+        boundary: Sequence[Condition] = (),
+        interfaces: Sequence[Formula] | None = None,
+        strict: bool | None = None,
         epsilon: float | None = None,
     ) -> None:
         if sense not in ("sup", "inf"):
@@ -110,7 +119,9 @@ class BellmanProblem(Statement):
             else listed(controls)
         )
         read = partial(read_controls, kept, sense)
-        options = Options(g, exact, interfaces, bool(strict), epsilon)
+        options = Options(
+            g, exact, boundary, interfaces, None if strict is None else bool(strict), epsilon
+        )
         super().__init__(as_domain(domain), partial(make_equation, read, options))
 
 

@@ -31,9 +31,9 @@ class Choice:
 class Sampler:
     """A linear equation's data on one mesh. Creating it is collective; sampling is not."""
 
-    def __init__(self, equation: Equation, cells: Cells) -> None:
+    def __init__(self, equation: Equation, cells: Cells, principal: bool = False) -> None:
         self.operators = equation.coefficients.on(cells)
-        self.tally = equation.judge.tally()
+        self.tally = equation.judge.tally(principal)
 
     def __call__(self, block: Block, jet: Jet | None) -> Choice:
         """The data in force on the block, where the solution has this jet."""
@@ -57,8 +57,10 @@ def _pick(options: Sequence[Values], index: np.ndarray) -> Values:
 class _Enumerator(Sampler):
     """Chooses, among finitely many controls, the one that maximises γ(L − f)."""
 
-    def __init__(self, equation: Equation, controls: Controls, cells: Cells) -> None:
-        super().__init__(equation, cells)
+    def __init__(
+        self, equation: Equation, controls: Controls, cells: Cells, principal: bool
+    ) -> None:
+        super().__init__(equation, cells, principal)
         self._controls, self._sign, self._dim = controls, controls.sign, cells.dim
 
     def __call__(self, block: Block, jet: Jet | None) -> Choice:
@@ -78,8 +80,10 @@ class _Enumerator(Sampler):
 class _Maximising(_Enumerator):
     """Takes the control from the user's maximiser of L − f, and checks it against the samples."""
 
-    def __init__(self, equation: Equation, controls: Controls, cells: Cells) -> None:
-        super().__init__(equation, controls, cells)
+    def __init__(
+        self, equation: Equation, controls: Controls, cells: Cells, principal: bool
+    ) -> None:
+        super().__init__(equation, controls, cells, principal)
         maximiser = controls.maximiser
         assert maximiser is not None
         self._placeholders = maximiser.placeholders
@@ -111,9 +115,11 @@ class _Maximising(_Enumerator):
         return Choice(terms, gamma, weight, self._parameter(block, given))
 
 
-def sampler_for(equation: Equation, cells: Cells) -> Sampler:
-    """Collective."""
+def sampler_for(equation: Equation, cells: Cells, principal: bool) -> Sampler:
+    """With `principal`, γ is that of A alone. Collective."""
     controls = equation.controls
     if controls is None:
-        return Sampler(equation, cells)
-    return (_Maximising if controls.maximiser else _Enumerator)(equation, controls, cells)
+        return Sampler(equation, cells, principal)
+    return (_Maximising if controls.maximiser else _Enumerator)(
+        equation, controls, cells, principal
+    )

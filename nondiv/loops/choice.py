@@ -1,7 +1,7 @@
 """The scheme that a run uses."""
 
 from nondiv.equations.equation import Equation
-from nondiv.methods.gradient import Gradient
+from nondiv.methods.automatic import Automatic, choose
 from nondiv.methods.own import Method, Own
 from nondiv.methods.parts.scheme import Scheme
 from nondiv.support.errors import InputError
@@ -9,16 +9,21 @@ from nondiv.support.errors import InputError
 type MethodLike = Scheme | Method
 
 
-def scheme_for(equation: Equation, method: object) -> Scheme:
-    """The scheme to use, once it is clear that it suits the equation."""
+def plan(
+    equation: Equation, method: object, for_values: bool, once: bool
+) -> tuple[Equation, Scheme]:
+    """The scheme, once it is clear that it suits the equation; and the equation, with the level
+    sets that its meshes follow. The flags are as for `choose`. Collective."""
     if method is None:
-        method = Gradient()
+        method = choose(equation, for_values, once)
     elif isinstance(method, Method) and not isinstance(method, type):
         method = Own(method)
     if not isinstance(method, Scheme):
         raise InputError(
-            "method must be Gradient(), Mixed(), BFS(), InteriorPenalty(), or an object with the "
-            f"functions space and solve of nondiv.Method; not {method!r}."
+            "method must be Gradient(), Weighted(), Mixed(), BFS(), InteriorPenalty(), or an "
+            f"object with the functions space and solve of nondiv.Method; not {method!r}."
         )
-    method.constants(equation)
-    return method
+    method.admit(equation)
+    return equation.fitted() if isinstance(
+        method, Automatic
+    ) and method.fitted else equation, method

@@ -1,6 +1,7 @@
 """One solve on one mesh."""
 
 import time
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -8,18 +9,18 @@ import numpy as np
 from dolfinx import fem
 
 from nondiv.algebra.linear import Accuracy, LinearSolver
-from nondiv.certify.estimate import Estimate, estimate
+from nondiv.certify.estimate import estimate
+from nondiv.certify.findings import Estimate
+from nondiv.certify.weighted import estimate_weighted
 from nondiv.equations.cordes import Cordes
-from nondiv.equations.problems import Statement, equation_of
-from nondiv.equations.sampling import sampler_for
-from nondiv.loops.choice import MethodLike, scheme_for
+from nondiv.equations.sampling import Sampler, sampler_for
 from nondiv.loops.policies import iterate_policies, optimal_control
 from nondiv.loops.results import Solution, State
 from nondiv.meshes.spaces import cellwise_space, sharing_nodes
-from nondiv.methods.parts.pair import Pair
+from nondiv.methods.parts.pair import Approximation, Pair
 from nondiv.methods.parts.scheme import Discretisation
+from nondiv.methods.weighted import WeightedLevel
 from nondiv.support import communicators
-from nondiv.support.types import PetscOptions
 
 _ALGEBRAIC_SHARE = 1e-4  # Of the discretisation error, which iteration need not go far below.
 
@@ -27,12 +28,43 @@ _ALGEBRAIC_SHARE = 1e-4  # Of the discretisation error, which iteration need not
 def _accuracy(level: Discretisation, previous: Solution | None) -> Accuracy:
     if previous is not None:
         # The start is the last solution, so the first residual is about the size of the error.
-        return Accuracy(
-            _ALGEBRAIC_SHARE, _ALGEBRAIC_SHARE * previous.estimator * level.cordes.gamma_max
-        )
+        return Accuracy(_ALGEBRAIC_SHARE, _ALGEBRAIC_SHARE * previous.estimator * level.scale)
     # The relative errors of the Hessian and of u exceed hᵏ and hᵏ⁺¹ several times.
     h = level.cells.global_count ** (-1 / level.cells.dim)
     return Accuracy(max(min(1e-2, h) * h**level.order, 1e-13))
+
+
+def _solved(
+    level: Discretisation, solver: LinearSolver, accuracy: Accuracy, start: Pair | None
+) -> tuple[Approximation, Sampler, int, int]:
+    """The result, the sampler that it used, and the linear and the policy iterations."""
+    linear, policies = level.equation.linear, 0
+    level.prepare(start)
+    sampler = sampler_for(level.equation, level.cells, level.principal)
+    level.load(sampler, guided=start is not None and not linear)
+    if linear:
+        level.solve(solver, accuracy)
+    else:
+        policies = iterate_policies(level, sampler, solver, accuracy)
+    iterations = solver.iterations
+    return level.finish(solver, accuracy), sampler, iterations, policies
+
+
+def _certified(
+    companion: Discretisation,
+    pair: Pair,
+    found: Estimate,
+    solver: LinearSolver,
+    previous: Solution | None,
+    known: Cordes,
+) -> Estimate:
+    """`found`, with the bound for the companion's solution plus its distance from `pair`."""
+    accuracy = Accuracy(_ALGEBRAIC_SHARE) if previous else _accuracy(companion, None)
+    result, sampler, *_ = _solved(
+        companion, solver, accuracy, previous.state.companion if previous else None
+    )
+    bound = estimate(companion, Approximation(pair, result.pair, result.lift), sampler, known)
+    return replace(bound, squares=found.squares, estimator=found.estimator, values=found.values)
 
 
 def solve_level(
@@ -46,17 +78,15 @@ def solve_level(
     extremes of the samples on earlier ones. Collective."""
     equation, cells = level.equation, level.cells
     communicators.require(cells.comm)
-    level.prepare(None if previous is None else previous.state.pair)
-    sampler, accuracy = sampler_for(equation, cells), _accuracy(level, previous)
-    level.load(sampler, guided=previous is not None and not equation.linear)
-    policies = 0
-    if equation.linear:
-        level.solve(solver, accuracy)
+    accuracy, known = _accuracy(level, previous), known or equation.cordes
+    start = previous.state.pair if previous else None
+    result, sampler, iterations, policies = _solved(level, solver, accuracy, start)
+    if isinstance(level, WeightedLevel):
+        found = estimate_weighted(level, result, sampler, known)
     else:
-        policies = iterate_policies(level, sampler, solver, accuracy)
-    iterations = solver.iterations
-    result = level.finish(solver, accuracy)
-    found = estimate(level, result, sampler, known or equation.cordes)
+        found = estimate(level, result, sampler, known)
+    if level.companion is not None:
+        found = _certified(level.companion, result.pair, found, solver, previous, known)
 
     indicators = fem.Function(cellwise_space(cells.mesh), name="indicators")
     indicators.x.array[indicators.function_space.dofmap.list[: cells.count, 0]] = np.sqrt(
@@ -76,28 +106,19 @@ def solve_level(
         vertices=int(cells.mesh.topology.index_map(0).size_global),
         iterations=iterations,
         policy_iterations=policies,
+        value_estimate=found.values.value,
+        energy_error=found.energy,
+        energy_margin=found.energy_margin,
         u=result.pair.u,
         indicators=indicators,
         cordes=found.cordes,
         control=None if equation.linear else optimal_control(level, sampler),
-        state=State(equation, cells, Pair(result.pair.u, w)),
+        state=State(
+            equation,
+            cells,
+            Pair(result.pair.u, w),
+            found.values.span,
+            level.companion.pair if level.companion else None,
+        ),
     )
     return solution, found
-
-
-def solve(
-    problem: Statement,
-    method: MethodLike | None = None,
-    *,
-    petsc_options: PetscOptions | None = None,
-) -> Solution:
-    """Solve once, on the domain's own mesh. Collective.
-
-    Args:
-        method: By default `Gradient()`.
-        petsc_options: Override the automatic choice of linear solver.
-    """
-    started, equation = time.perf_counter(), equation_of(problem)
-    scheme, solver = scheme_for(equation, method), LinearSolver(petsc_options)
-    layout = scheme.layout(equation, scheme.first_mesh(equation))
-    return solve_level(scheme.discretise(equation, layout.cells), solver, None, started)[0]

@@ -36,8 +36,9 @@ def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float, flo
         size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
         h = np.abs(block.determinant) ** (1 / level.cells.dim)
         digits = sum(map(abs, jet.w)) / h + (level.pair.w is None) * abs(jet.u) / h**2
+        weight = level.weight(block)
         for i, density in enumerate((np.maximum(gain, 0), residual, size, digits)):
-            sums[i] += block.integrate(density**2).sum()
+            sums[i] += block.integrate((weight * density) ** 2).sum()
         if gain.min() >= 0:
             return level.entries(choice)
         # A user's maximiser ignores γ. Taking its control where that loses would cycle.

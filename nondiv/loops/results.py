@@ -2,7 +2,8 @@
 
 import os
 import zlib
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from nondiv.certify.estimate import Errors
+from nondiv.certify.findings import Errors
 from nondiv.drawing import figures, vtk
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
@@ -23,6 +24,8 @@ from nondiv.points.nodes import node_rule
 from nondiv.support import checks
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import together
+
+_UNRESOLVED = 0.1  # Of the range of u.
 
 if TYPE_CHECKING:
     import pyvista
@@ -43,6 +46,10 @@ class Level:
         seconds: Wall time of this level, with the refinement that led to it.
         iterations: Of the last main linear solve; zero if it was direct.
         policy_iterations: Zero for a linear problem.
+        value_estimate: An estimate of max |u − u_h|, and no bound. `value_tol` applies to it.
+        energy_error: In 2D, the error itself in the norm ∫ tr(ÂMÂMᵀ), where that is known.
+        energy_margin: The most by which the solution's own error in that norm differs from it;
+            zero unless a lift of g or an averaged gradient stands in for the solution.
     """
 
     ndof: int
@@ -56,6 +63,10 @@ class Level:
     vertices: int
     iterations: int
     policy_iterations: int
+    _: KW_ONLY
+    value_estimate: float | None = None
+    energy_error: float | None = None
+    energy_margin: float | None = None
 
     @property
     def efficiency(self) -> float | None:
@@ -65,11 +76,18 @@ class Level:
 
 @dataclass(frozen=True)
 class State:
-    """The record behind a `Solution`."""
+    """The record behind a `Solution`.
+
+    Attributes:
+        span: max u − min u.
+        companion: The solution through which `pair` was certified, if there is one.
+    """
 
     equation: Equation
     cells: Cells
     pair: Pair
+    span: float
+    companion: Pair | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +206,27 @@ class Result:
         sampled = (
             ", for the problem with the sampled controls" if last.state.equation.sampled else ""
         )
-        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}."
+        values = f"; u is within about {last.value_estimate:.1e}"
+        if doubt := doubt_of(last, self.history):
+            values = f"; {doubt}"
+        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}{values}."
+
+
+def stalled(history: Sequence[Level]) -> bool:
+    """Whether η has hardly fallen while the unknowns grew fourfold, over several levels."""
+    last = history[-1]
+    earlier = [level for level in history[:-3] if 0 < 4 * level.ndof <= last.ndof]
+    real = last.estimator > 1e-9 * max(level.estimator for level in history)
+    return bool(earlier) and real and last.estimator > 0.8 * earlier[-1].estimator
+
+
+def doubt_of(solution: Solution, history: Sequence[Level]) -> str | None:
+    """A plain warning, if u cannot be trusted."""
+    if stalled(history):
+        return "the estimator has stalled, so u may be far off"
+    if (solution.value_estimate or 0) > _UNRESOLVED * solution.state.span > 0:
+        return f"the mesh does not resolve u, which may be far off ({solution.value_estimate:.1e})"
+    return None
 
 
 def rate(history: list[Level]) -> float | None:

@@ -56,6 +56,10 @@ class Quadtree:
     def count(self) -> int:
         return len(self.side[self.owned])
 
+    @property
+    def owned_previous(self) -> np.ndarray | None:
+        return None if self.previous is None else self.previous[self.owned]
+
     @cached_property
     def corners(self) -> np.ndarray:
         return self.coordinates(self._leaf_corners(self.owned))

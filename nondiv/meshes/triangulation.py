@@ -84,6 +84,10 @@ class Triangulation:
     def corners(self) -> np.ndarray:
         return corners_of(self.mesh, slice(self.count))
 
+    @property
+    def owned_previous(self) -> np.ndarray | None:
+        return self.previous
+
     def cells(self) -> Cells:
         return Cells(self.mesh, self.origin, self.previous, self.ancestry)
 

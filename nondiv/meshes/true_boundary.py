@@ -24,6 +24,10 @@ class Boundary:
     corners: np.ndarray  # In 2D.
     arcs: Arcs | None = None
 
+    @property
+    def curved(self) -> bool:
+        return self.arcs is not None
+
     @cached_property
     def diameter(self) -> float:
         """The diagonal of the bounding box."""

@@ -31,6 +31,8 @@ class BFS(Scheme):
     _: KW_ONLY
     scaled: bool = True
 
+    formulations = ("ls", "ns", "energy")
+
     def __post_init__(self) -> None:
         self._check()
 
@@ -73,12 +75,12 @@ class Conforming(Discretisation):
 
     def prepare(self, previous: Pair | None) -> None:
         self._start = np.zeros_like(self.pair.u.x.array)
-        if not self.equation.dirichlet.vanishes:
+        if not self.equation.extension.vanishes:
             data, fixed = self._boundary_data(), hermite.prescribed(self.cells)
             self._start = self._expand @ (data * fixed).ravel()
             cutoff = self._function(fixed * [1.0, 0, 0, 0])
             layer = np.flatnonzero(cutoff.x.array[self._space.dofmap.list].any(axis=1))
-            exact = SmoothJet(self.equation.dirichlet, self.cells)
+            exact = SmoothJet(self.equation.extension, self.cells)
             self._lift = Lift(cutoff, layer, Pair(self._function(data)), exact)
         if previous is not None and not self.equation.linear:
             transfer(previous.u, self.pair.u, self.cells)
@@ -91,7 +93,7 @@ class Conforming(Discretisation):
         matrix, load = self.forms.bilinear(trial, test, stabilised=False), self.forms.load(test)
         unknowns, symmetric = (
             [Unknown(self.pair.u, self._constraint)],
-            self.cordes.formulation == "ls",
+            self.cordes.formulation != "ns",
         )
         solver.solve(Equations(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
 
@@ -106,7 +108,7 @@ class Conforming(Discretisation):
     def _boundary_data(self) -> np.ndarray:
         """The tree's coefficients of g. Those that are not prescribed only shape the lift, so
         they are dropped where g is singular."""
-        tree, g = self.cells.tree, self.equation.dirichlet
+        tree, g = self.cells.tree, self.equation.extension
         points = tree.coordinates(tree.vertices.position)
         moved = inward(points, np.array([(lines[0] + lines[-1]) / 2 for lines in tree.lines]))
         g.finite_at(moved[hermite.prescribed(self.cells)[:, 0]])

@@ -18,11 +18,11 @@ from nondiv.support.types import Element
 
 @dataclass(frozen=True)
 class Gradient(SimplexScheme):
-    """Lagrange elements for w = ∇u and for u, with ‖rot w‖² penalised. The default method.
+    """Lagrange elements for w = ∇u and for u, with ‖rot w‖² penalised.
 
     Args:
         degree: From 1 to 6. The Hessian converges at this order.
-        formulation: "ls" or "ns". By default LS, and NS for Bellman problems.
+        formulation: "ls", "ns" or, in 2D, "energy". By default LS, and NS for Bellman problems.
         lam: The paper's λ: positive, and for NS within √ε of one.
         scaled: Whether LS multiplies the equation by γ/‖γ‖∞ first. False is the paper's form.
     """
@@ -32,6 +32,9 @@ class Gradient(SimplexScheme):
     _: KW_ONLY
     lam: float = 1.0
     scaled: bool = True
+
+    formulations = ("ls", "ns", "energy")
+    takes_neumann = True
 
     def __post_init__(self) -> None:
         self._check(least_degree=1)
@@ -69,7 +72,9 @@ class Stabilised(Discretisation):
         }
         load = {i: self.forms.load(test) for i, test in enumerate(tests)}
         unknowns = [field.unknown() for field, _ in fields]
-        return Equations(unknowns, matrix, load, self.cordes.formulation == "ls")
+        return Equations(
+            unknowns, matrix, load, self.cordes.formulation != "ns", (), self.stiffness
+        )
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         solver.solve(self.equations(), accuracy)

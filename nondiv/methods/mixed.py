@@ -38,6 +38,8 @@ class Mixed(SimplexScheme):
     lam: float = 1.0
     scaled: bool = True
 
+    formulations = ("ls", "ns", "energy")
+
     def __post_init__(self) -> None:
         self._check(least_degree=1)
 
@@ -118,4 +120,4 @@ class SaddlePoint(Stabilised):
             unknowns.append(Unknown(self.multiplier, self._free, schur=schur))
             mean = ufl.TestFunction(gauge) * dx
             unknowns.append(Unknown(self._gauge, unconstrained(gauge), mean=mean))
-        return Equations(unknowns, matrix, primal.load, primal.symmetric)
+        return Equations(unknowns, matrix, primal.load, primal.symmetric, (), self.stiffness)

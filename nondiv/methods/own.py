@@ -71,6 +71,9 @@ class Own(SimplexScheme):
     scaled = True
     needs_ghosts = True
 
+    def admit(self, equation: Equation) -> None:
+        self.refuse_others(equation)
+
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         return Delegated(self, equation, cells)
 

@@ -13,7 +13,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from nondiv.certify.estimate import Errors
+from nondiv.certify.findings import Errors
 from nondiv.loops.results import Level
 from nondiv.support.errors import OutputError
 from nondiv.support.types import Record

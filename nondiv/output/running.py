@@ -15,16 +15,18 @@ from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
 from nondiv.loops.adaptive import MAX_DOFS, Loop
-from nondiv.loops.choice import MethodLike, scheme_for
+from nondiv.loops.choice import MethodLike
 from nondiv.loops.marking import Doerfler, Marking, Maximum, Uniform
 from nondiv.loops.results import Result, Solution
 from nondiv.meshes.partition import Partition
+from nondiv.methods.automatic import Automatic
 from nondiv.methods.bfs import BFS
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty
 from nondiv.methods.mixed import Mixed
 from nondiv.methods.own import Own
 from nondiv.methods.parts.scheme import Scheme
+from nondiv.methods.weighted import Weighted
 from nondiv.output.folder import Folder, replacing
 from nondiv.output.plots import plot_history
 from nondiv.support.errors import InputError, OutputError
@@ -36,6 +38,8 @@ METHODS: dict[str, type[Scheme]] = {
     "mixed": Mixed,
     "bfs": BFS,
     "ip": InteriorPenalty,
+    "weighted": Weighted,
+    "auto": Automatic,
 }
 MARKINGS: dict[str, type[Marking]] = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
 _DRAWN_CELLS = 400_000
@@ -103,6 +107,7 @@ def run(
     *,
     out: str | os.PathLike[str],
     tol: float | None = None,
+    value_tol: float | None = None,
     max_dofs: int | None = None,
     marking: Marking | None = None,
     petsc_options: PetscOptions | None = None,
@@ -125,7 +130,6 @@ def run(
     if resume and overwrite:
         raise InputError("Ask either to resume or to overwrite, not both.")
     equation = equation_of(problem)
-    scheme_for(equation, method)
     with closing(Folder(problem.domain.comm, Path(out), resume, overwrite)) as folder:
         record, history = folder.record, folder.history
         if record:
@@ -133,7 +137,7 @@ def run(
             marking = marking or _rebuilt(record["marking"], MARKINGS)
         elif resume:
             log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
-        goals = inherited(folder.comm, record, tol=tol, max_dofs=max_dofs)
+        goals = inherited(folder.comm, record, tol=tol, value_tol=value_tol, max_dofs=max_dofs)
         if goals["max_dofs"] is None:
             goals["max_dofs"] = MAX_DOFS
         loop = Loop(equation, method, marking=marking, petsc_options=petsc_options, **goals)
@@ -150,7 +154,7 @@ def run(
         def mismatch(what: str) -> OutputError:
             return OutputError(f"Cannot resume {folder.path}: it holds a run {what}.")
 
-        partition, expected = loop.method.first_mesh(equation), None
+        partition, expected = loop.method.first_mesh(loop.equation), None
         if record:
             if record["domain"] != header["domain"]:
                 raise mismatch("on another domain")

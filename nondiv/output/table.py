@@ -24,10 +24,13 @@ class Table:
 
     def __init__(self, first_level: int = 0) -> None:
         self._number = first_level
+        self._columns: list[str] = []
         self._last: Level | None = None
 
     def __call__(self, solution: Solution) -> None:
         row = self._row(solution)
+        self._columns = self._columns or list(row)
+        row = {name: row.get(name, "-") for name in self._columns}
         lines = [list(row)] * (self._last is None) + [list(row.values())]
         if solution.mesh.comm.rank == 0:
             for line in lines:
@@ -41,6 +44,9 @@ class Table:
         estimate = f"{'~' if level.caveat else ''}{level.error_estimate:.3e}"
         row = {"level": str(self._number), "unknowns": str(level.ndof)}
         row |= {"estimator": f"{level.estimator:.3e}", "bound": estimate}
+        row["max err(u)"] = f"~{level.value_estimate:.2e}"
+        if level.energy_error is not None:
+            row["energy err"] = f"{level.energy_error:.3e}"
         if level.errors:
             names = ("err(D2u)", "err(Du)", "err(u)")
             row |= {name: f"{error:.3e}" for name, error in zip(names, vars(level.errors).values())}

@@ -88,6 +88,10 @@ class Block:
         element, coefficients = self._expand(function)
         return [self._at(element, 0, component) for component in coefficients]
 
+    def basis(self, function: fem.Function) -> np.ndarray:
+        """That of a function's scalar element: (points, functions)."""
+        return _table(function.function_space.ufl_element(), self.rule)[0]
+
     def gradient(self, function: fem.Function) -> Matrix:
         """[component][axis]"""
         element, coefficients = self._expand(function)

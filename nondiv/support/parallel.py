@@ -145,3 +145,8 @@ def number(comm: Comm, keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, 
     route = Route(comm, keys % comm.size)
     distinct, first, inverse = np.unique(route.send(keys), return_index=True, return_inverse=True)
     return route.answer(inverse + offset(comm, len(distinct))), route.send(rows)[first]
+
+
+def normalised(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """The values over their sum on all ranks, unless that is zero."""
+    return values / (float(total(comm, values.sum())) or 1.0)

@@ -69,7 +69,14 @@ class Indexable[T](Protocol):
 type Vector = Indexable[Entry]
 type Matrix = Indexable[Vector]
 
+
+class Tabulated(Protocol):
+    """A datum that is known by its values: a `Pointwise` or a `Solution`."""
+
+    def as_datum(self, region: Entry) -> Entry: ...
+
+
 type Tensor = Operand | ArrayLike | Vector
 type Formula = Tensor | Callable[[Expression], Tensor]
-type Datum = Formula | Mapping[int, Formula]
+type Datum = Formula | Tabulated | Mapping[int | str, Formula | Tabulated]
 """A coefficient, a load or boundary data, as a user gives it; a mapping is by cell tag."""

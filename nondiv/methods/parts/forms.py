@@ -4,6 +4,8 @@ With the equation multiplied by γ, and S the stabilisation, they read
 
     LS:  (L(w,u) − f, L(z,v))    + ‖γ‖∞²σ² S((w,u),(z,v)) = 0
     NS:  (L(w,u) − f, div z − αv) +       σ² S((w,u),(z,v)) = 0.
+
+"energy" is LS for the equation divided by √det A, with one as the weight of S.
 """
 
 from collections.abc import Callable
@@ -54,8 +56,8 @@ class Forms:
         self._data = fem.Function(fem.functionspace(mesh, element))
         self.terms = Terms.from_entries(self._data, dim)
         self._matrix = self.terms, self.dx
-        least_squares = cordes.formulation == "ls"
-        self.weight = (cordes.sigma * (cordes.gamma_max if least_squares else 1.0)) ** 2
+        least_squares = cordes.formulation != "ns"
+        self.weight = (cordes.sigma * (cordes.scale if least_squares else 1.0)) ** 2
         constants = fem.Constant(mesh, np.array([least_squares, self.weight, cordes.alpha], float))
         self._least_squares, self._weight = constants[0], constants[1]
         self._alpha = constants[2] if lower_order else None

@@ -22,8 +22,9 @@ from nondiv.points.nodes import (
     node_rule,
     on_boundary,
 )
+from nondiv.points.rim import Rim
 from nondiv.support.parallel import together
-from nondiv.support.types import Element
+from nondiv.support.types import Element, Mask, Points
 
 _element = cache(basix.ufl.element)
 
@@ -32,12 +33,59 @@ def lagrange(cells: Cells, degree: int) -> Element:
     return _element("Lagrange", cells.type, degree)
 
 
+def _free_directions(
+    space: fem.FunctionSpace, rim: Rim, dirichlet: Mask
+) -> tuple[Mask, np.ndarray]:
+    """For w, with its tangential part prescribed on Dirichlet facets and its normal part on the
+    others. Collective."""
+    dim = rim.cells.dim
+    nodes, projections = [np.empty(0, dtype=int)], [np.empty((0, dim * dim))]
+    for block, numbers in rim.nodes(space, np.ones(len(dirichlet), dtype=bool)):
+        normal = np.einsum("ipf,jpf->pfij", block.normal, block.normal)
+        held = np.where(dirichlet[block.rows, None, None], np.eye(dim) - normal, normal)
+        nodes.append(numbers.ravel())
+        projections.append(held.reshape(-1, dim * dim))
+    sums = accumulate(space, np.concatenate(nodes), np.vstack(projections)).reshape(-1, dim, dim)
+    outer, free = sums.any(axis=(1, 2)), np.zeros_like(sums)
+    weights, vectors = np.linalg.eigh(sums[outer])
+    free[outer] = (vectors * (weights < 1e-13)[:, None]).transpose(0, 2, 1)
+    return outer, free
+
+
 class NodalSpaces:
     """Makes the fields of one mesh, which share a P1 space and the Dirichlet data. Collective."""
 
     def __init__(self, equation: Equation, cells: Cells) -> None:
         self.equation, self.cells = equation, cells
-        self.homogeneous = equation.dirichlet.vanishes
+
+    @property
+    def homogeneous(self) -> bool:
+        return self.equation.extension.vanishes
+
+    @cached_property
+    def rim(self) -> Rim:
+        return Rim(self.cells, self.equation.region.boundary)
+
+    @cached_property
+    def points(self) -> Points:
+        """The owned and ghost nodes of P1."""
+        dofmap = self.vertices.dofmap
+        points = np.empty(
+            (dofmap.index_map.size_local + dofmap.index_map.num_ghosts, self.cells.dim)
+        )
+        points[dofmap.list] = corners_of(self.cells.mesh, slice(None))
+        return points
+
+    def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
+        """The nodes with prescribed values, and the directions that stay free, as for `nodal`."""
+        walls = self.equation.walls
+        if vector and walls.dirichlet.all():
+            outer, normals = boundary_normals(space, self.cells, self.equation.region.boundary)
+            return outer, normals[:, None]
+        if vector:
+            return _free_directions(space, self.rim, walls.dirichlet[self.rim.ancestors])
+        held = self.rim.holds(space, walls.dirichlet[self.rim.ancestors])
+        return held, np.zeros((len(held), 1, 1))
 
     @cached_property
     def vertices(self) -> fem.FunctionSpace:
@@ -51,17 +99,15 @@ class NodalSpaces:
     def parents(self) -> tuple[np.ndarray, np.ndarray]:
         """`Ancestry.parents` for the owned nodes of P1, whose numbering is that of vector P1."""
         cells, dofmap = self.cells, self.vertices.dofmap
-        points = np.empty((dofmap.index_map.size_local + dofmap.index_map.num_ghosts, cells.dim))
-        points[dofmap.list] = corners_of(cells.mesh, slice(None))
         numbers = np.arange(*dofmap.index_map.local_range)
-        return cells.ancestry.parents(cells.comm, points[: len(numbers)], numbers)
+        return cells.ancestry.parents(cells.comm, self.points[: len(numbers)], numbers)
 
     def lift(self, w: "Field", u: "Field") -> Lift | None:
         if self.homogeneous:
             return None
         cutoff = fem.Function(self.vertices)
         cutoff.x.array[:] = on_boundary(self.vertices, self.cells)
-        data = SmoothJet(self.equation.dirichlet, self.cells)
+        data = SmoothJet(self.equation.extension, self.cells)
         return Lift(cutoff, self.layer, Pair(u.interpolant, w.interpolant), data)
 
 
@@ -74,13 +120,8 @@ class Field:
         if vector:
             element = basix.ufl.blocked_element(element, (cells.dim,))
         self.space = fem.functionspace(cells.mesh, element)
-        if vector:
-            boundary = spaces.equation.region.boundary
-            self._outer, self._free = boundary_normals(self.space, cells, boundary)
-        else:
-            self._outer = on_boundary(self.space, cells)
-            self._free = np.zeros((len(self._outer), 1))
-        self.constraint = nodal(self.space, self._outer, self._free)
+        self.prescribed, self._free = spaces.restriction(self.space, vector)
+        self.constraint = nodal(self.space, self.prescribed, self._free)
 
     @cached_property
     def function(self) -> fem.Function:
@@ -93,9 +134,9 @@ class Field:
         points = node_points(self.space, spaces.cells, spaces.layer)
         points = inward(points, points.mean(axis=1, keepdims=True))
         nodes = self.space.dofmap.list[spaces.layer]
-        values = spaces.equation.dirichlet.at(points)
+        values = spaces.equation.extension.at(points)
         with together(spaces.cells.comm):
-            spaces.equation.dirichlet.finite_at(points[self._outer[nodes]])
+            spaces.equation.extension.finite_at(points[self.prescribed[nodes]])
         values = np.where(np.isfinite(values), values, 0.0)
         self._nodal(result)[nodes] = np.moveaxis(values[1:] if self._vector else values[:1], 0, 2)
         # A node's owner need not have it in a cell of the layer, so average over the ranks that do.
@@ -107,9 +148,13 @@ class Field:
 
     def impose(self) -> None:
         """Overwrite the prescribed part of the function."""
-        values, outer, free = self._nodal(self.function), self._outer, self._free[self._outer]
+        values, outer, free = (
+            self._nodal(self.function),
+            self.prescribed,
+            self._free[self.prescribed],
+        )
         data = 0.0 if self._spaces.homogeneous else self._nodal(self.interpolant)[outer]
-        values[outer] = data + free * np.sum(free * (values[outer] - data), axis=1, keepdims=True)
+        values[outer] = data + np.einsum("nvi,nvj,nj->ni", free, free, values[outer] - data)
 
     def start_from(self, previous: fem.Function | None) -> None:
         """Take the previous level's function, if there is one, and impose the boundary data."""

@@ -1,28 +1,27 @@
 """What the loops know of a built-in method."""
 
+import logging
 from abc import ABC, abstractmethod
-
-import numpy as np
 
 from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.sampling import Choice, Sampler
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.levelsets import too_coarse
-from nondiv.meshes.partition import Layout, Partition, splittable
+from nondiv.meshes.partition import Layout, Partition
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.parts.forms import Forms
+from nondiv.methods.parts.interfaces import resolved_for_interfaces
 from nondiv.methods.parts.pair import Approximation, Pair
 from nondiv.points.blocks import Block
 from nondiv.points.rules import plain
 from nondiv.support import checks
-from nondiv.support.errors import InputError, place
-from nondiv.support.parallel import replicate, together, total
+from nondiv.support.errors import InputError
+from nondiv.support.parallel import log, together
 from nondiv.support.types import Values, Vector
 
 MAX_DEGREE = 6
-_RESOLVING_STEPS = 32
+FLAT_CORNER = 1.25  # Below this exponent, w = 0 at a corner costs dozens of levels.
 _RESOLVING_CELLS = 20_000
 
 
@@ -31,28 +30,64 @@ class Scheme(ABC):
 
     formulation: str | None
     scaled: bool
+    formulations: tuple[str, ...] = ("ls", "ns")
+    takes_neumann = False
 
     def _check(self, least_degree: int | None = None) -> None:
-        if self.formulation not in (None, "ls", "ns"):
-            raise InputError(f'formulation must be "ls" or "ns", not {self.formulation!r}.')
+        if self.formulation not in (None, *self.formulations):
+            listed = " or ".join(f'"{name}"' for name in self.formulations)
+            raise InputError(f"formulation must be {listed}, not {self.formulation!r}.")
         if least_degree is not None:
             name = f"The degree of {type(self).__name__}"
             degree = checks.integer(name, vars(self)["degree"], least_degree, MAX_DEGREE)
             object.__setattr__(self, "degree", degree)
         checks.positive("λ (lam)", getattr(self, "lam", 1.0))
-        if self.formulation == "ns" and not self.scaled:
-            raise InputError("scaled=False applies to the LS form; NS is always multiplied by γ.")
+        if self.formulation not in (None, "ls") and not self.scaled:
+            raise InputError(
+                "scaled=False applies to the LS form alone; the others fix their scale."
+            )
 
     def constants(self, equation: Equation, cordes: Cordes | None = None) -> Cordes:
         """The constants for this method's formulation."""
-        if not equation.linear and (self.formulation == "ls" or not self.scaled):
+        if not equation.linear and (self.formulation in ("ls", "energy") or not self.scaled):
             raise InputError(
                 "A Bellman problem needs the NS form: that is strongly monotone, whereas the LS "
                 "functional of a sup is not convex, so its iteration may stop at a non-solution. "
                 'Leave formulation out, or use "ns".'
             )
+        if self.formulation == "energy" and (equation.cordes.alpha or not equation.has_energy):
+            raise InputError('"energy" is for A:D²u = f in 2D, with Dirichlet conditions alone.')
         formulation = self.formulation or ("ls" if equation.linear else "ns")
         return (cordes or equation.cordes).using(formulation, getattr(self, "lam", 1.0))
+
+    def refuse_others(self, equation: Equation) -> None:
+        """Raise unless the equation has a smooth g, and conditions that this method can impose."""
+        walls, name = equation.walls, type(self).__name__
+        if not walls.dirichlet.all() and not (self.takes_neumann and equation.caveat is None):
+            reason = f", since {equation.caveat}" * self.takes_neumann
+            raise InputError(
+                f"{name} cannot take these boundary conditions{reason}. Weighted takes all, and "
+                "Gradient takes Neumann sides of a convex polytope."
+            )
+        if walls.obstacle:
+            raise InputError(
+                f"{name} cannot take these boundary data: {walls.obstacle}. Use Weighted."
+            )
+        self.constants(equation)
+
+    def admit(self, equation: Equation) -> None:
+        """Refuse or warn if the method does not suit the equation."""
+        self.refuse_others(equation)
+        cordes, fault = equation.cordes, None
+        if len(equation.region.boundary.reentrant):
+            fault = "may converge to a wrong u, since the domain is not convex"
+        elif not cordes.holds and equation.judge.perturbed(cordes) is None:
+            fault = "may be far off on all but the finest meshes, since the Cordes condition fails"
+        elif equation.exponent < FLAT_CORNER:
+            fault = "resolves u very slowly, since a corner is nearly flat in the metric of A"
+        if fault:
+            message = f"{type(self).__name__} {fault}. Use Weighted, or name no method."
+            log(equation.region.comm, logging.WARNING, message)
 
     @abstractmethod
     def first_mesh(self, equation: Equation) -> Partition:
@@ -73,25 +108,7 @@ class SimplexScheme(Scheme):
     needs_ghosts = False
 
     def first_mesh(self, equation: Equation) -> Partition:
-        """The domain's mesh, refined until each interface is nearly straight in each cell."""
-        mesh = equation.region.start
-        comm, limit = mesh.comm, _RESOLVING_CELLS + 2 * total(mesh.comm, mesh.count)
-        for step in range(_RESOLVING_STEPS if equation.level_sets else 0):
-            with together(comm):
-                coarse = np.any(
-                    [too_coarse(f, mesh.corners, step > 4) for f in equation.level_sets], axis=0
-                )
-            coarse &= splittable(mesh.corners, equation.region.boundary.diameter)
-            if not total(comm, np.count_nonzero(coarse)):
-                break
-            if total(comm, mesh.count + 4 * np.count_nonzero(coarse)) > limit:
-                where = place(min(replicate(comm, mesh.corners[coarse][:1, 0]).tolist()))
-                raise InputError(
-                    f"{limit} cells do not resolve the interfaces near {where}. Give each curve, "
-                    "and each side of a thin strip, its own smooth level set; or refine the mesh."
-                )
-            mesh = mesh.refine(coarse)
-        return mesh
+        return resolved_for_interfaces(equation, _RESOLVING_CELLS)
 
     def layout(self, equation: Equation, partition: Partition) -> Layout:
         assert isinstance(partition, Triangulation)
@@ -108,10 +125,14 @@ class Discretisation(ABC):
         order: The order of convergence of the Hessian.
         degree: The polynomial degree of the discrete Hessian.
         pair: The current iterate.
+        principal: Whether γ is that of A alone.
+        companion: Another on the same mesh, through whose solution this one's is certified.
     """
 
     ndof: int
     pair: Pair
+    principal = False
+    companion: "Discretisation | None" = None
 
     def __init__(
         self, method: Scheme, equation: Equation, cells: Cells, order: int, degree: int
@@ -120,7 +141,22 @@ class Discretisation(ABC):
         self.order, self.degree = order, degree
         self.cordes = method.constants(equation)
         self.coupled = equation.cordes.alpha > 0
+        self.by_determinant = self.cordes.formulation == "energy"
         self._forms: Forms | None = None
+
+    @property
+    def stiffness(self) -> float:
+        """See `Equations`. Without the paper's σ, anisotropy shows in the matrix."""
+        return max(1.0, self.cordes.condition / 3) ** 0.5 if self.by_determinant else 1.0
+
+    @property
+    def scale(self) -> float:
+        """From η to the energy of the linear system."""
+        return 1.0 if self.principal else self.cordes.scale
+
+    def weight(self, block: Block) -> Values:
+        """Of the equation's residual."""
+        return 1.0
 
     @property
     def forms(self) -> Forms:
@@ -132,6 +168,8 @@ class Discretisation(ABC):
 
     def factor(self, choice: Choice) -> Values:
         """What the equation is multiplied by."""
+        if self.by_determinant:
+            return choice.terms.determinant**-0.5
         return choice.gamma if self.method.scaled else self.cordes.gamma_max
 
     def load(self, sampler: Sampler, guided: bool) -> None:
@@ -145,7 +183,7 @@ class Discretisation(ABC):
 
         with together(self.cells.comm):
             forms.set_data(sample)
-        if self.equation.piecewise_constant and not self.cells.curved:
+        if self.equation.piecewise_constant and not (self.cells.curved or self.principal):
             forms.use_cellwise_matrix(plain(self.cells.type, 2 * self.degree))
 
     def entries(self, choice: Choice) -> Vector:

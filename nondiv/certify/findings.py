@@ -1,0 +1,52 @@
+"""What is known of a solution's error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nondiv.certify.values import ValueEstimate
+from nondiv.equations.cordes import Cordes
+from nondiv.support.errors import NondivError
+from nondiv.support.types import Mask
+
+
+@dataclass(frozen=True)
+class Errors:
+    """L² norms of the errors in D²u, ∇u and u."""
+
+    hessian: float
+    gradient: float
+    value: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays are over the owned cells.
+
+    Attributes:
+        squares: η_T².
+        formula: The value of the bound's formula.
+        formula_squares: What to mark by, so as to reduce it.
+        caveat: Why it is only an estimate, if it is.
+        too_wide: If the caveat will go once certain cells at the boundary are smaller, those.
+        energy, energy_margin: The error of the certified pair in the equation's own norm, and the
+            distance of that pair from the solution.
+    """
+
+    squares: np.ndarray
+    estimator: float
+    formula: float
+    formula_squares: np.ndarray
+    caveat: str | None
+    errors: Errors | None
+    cordes: Cordes
+    values: ValueEstimate
+    too_wide: Mask | None = None
+    energy: float | None = None
+    energy_margin: float | None = None
+
+
+def check_finite(value: float) -> None:
+    if not math.isfinite(value):
+        raise NondivError("The residual overflows. Scale the data, or the domain, towards one.")

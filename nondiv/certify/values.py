@@ -1,0 +1,91 @@
+"""An estimate, and no bound, of max |u − u_h|.
+
+It has two parts. Where the mesh is too coarse for u, the error is about a cell's size times its
+error in the gradient. And each residual pollutes the whole domain, by its product with the error
+of a dual problem. That has the same corners and coefficients, and so about the same relative error.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from nondiv.meshes.cells import Cells
+from nondiv.methods.parts.pair import Pair
+from nondiv.points.rim import Rim
+from nondiv.points.rules import plain, simplex
+from nondiv.support.parallel import largest, normalised
+from nondiv.support.tensors import adjugate, dot
+from nondiv.support.types import Element
+
+_LOCAL = 2.0
+_POLLUTION = 2.0
+
+
+@dataclass(frozen=True)
+class ValueEstimate:
+    """The estimate; each cell's share of it, for marking; and the range of u."""
+
+    value: float
+    shares: np.ndarray
+    span: float
+
+
+def estimate_values(
+    u: fem.Function, local: np.ndarray, squares: np.ndarray, relative: float
+) -> ValueEstimate:
+    """From each cell's local error and η_T², and the square of the relative error. Collective."""
+    comm = u.function_space.mesh.comm
+    span = largest(comm, u.x.array, -np.inf) + largest(comm, -u.x.array, -np.inf)
+    near, far = (
+        _LOCAL * largest(comm, local),
+        _POLLUTION * span * relative / max(1 - relative, 0.01),
+    )
+    shares = near * normalised(comm, (local / (near or 1.0)) ** 3) + far * normalised(comm, squares)
+    return ValueEstimate(near + far, shares, span)
+
+
+def sizes_and_volumes(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    corners = cells.corners
+    edges = corners[:, 1 : 1 + cells.dim] - corners[:, :1]
+    share = basix.cell.volume(cells.type)
+    volumes = share * np.abs(adjugate(np.ascontiguousarray(edges.transpose(1, 2, 0)))[1])
+    return np.linalg.norm(np.ptp(corners, axis=1), axis=1), volumes
+
+
+@cache
+def _highest(element: Element) -> np.ndarray:
+    """From nodal values to the orthonormal coefficients of the polynomial's highest degree."""
+    own = element.basix_element
+    points, weights = basix.make_quadrature(own.cell_type, 2 * own.embedded_superdegree)
+    table = basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, own.cell_type, own.embedded_superdegree, points
+    )
+    lower = math.comb(own.embedded_subdegree - 1 + points.shape[1], points.shape[1])
+    return (table * weights @ own.tabulate(0, points)[0, ..., 0])[lower:] / np.sqrt(weights.sum())
+
+
+def beyond_gradients(w: fem.Function, cells: Cells) -> np.ndarray:
+    """In each cell, the root mean square of the part of w that the gradient of no u of the same
+    degree can follow."""
+    space = w.function_space
+    nodal = w.x.array.reshape(-1, cells.dim)[space.dofmap.list[: cells.count]]
+    return np.linalg.norm(_highest(space.ufl_element()) @ nodal, axis=(1, 2))
+
+
+def curved_gaps(rim: Rim, pair: Pair) -> np.ndarray:
+    """For each cell, by how much u changes between its curved facets and the true boundary."""
+    gaps = np.zeros(rim.cells.count)
+    if rim.boundary.curved:
+        rule = plain(simplex(rim.cells.dim - 1), 5)
+        for block in rim.blocks(np.ones(len(rim.owners), dtype=bool), rule):
+            points = np.reshape(block.x, (rim.cells.dim, -1)).T
+            true = rim.boundary.project(np.tile(rim.ancestors[block.rows], block.shape[0]), points)
+            steps = (true - points).T.reshape(-1, *block.shape)
+            np.maximum.at(
+                gaps, block.index, np.abs(dot(block.gradient(pair.u)[0], steps)).max(axis=0)
+            )
+    return gaps

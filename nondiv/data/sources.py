@@ -1,0 +1,134 @@
+"""Data that are no formulas: finite element Functions, and NumPy functions of points."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from nondiv.domains.region import Region
+from nondiv.meshes.cells import Cells
+from nondiv.points.carried import Carried
+from nondiv.support.errors import InputError, NondivError
+from nondiv.support.parallel import replicate
+from nondiv.support.types import Coordinates, Entry, Expression, Matrix, Vector
+
+type Reader = Callable[[np.ndarray, Coordinates, int | None], Vector]
+"""The flat components at the points x of some cells, or their derivatives along an axis."""
+
+type Given = Mapping[Expression, Matrix | Vector | Entry]
+
+
+class Source(Protocol):
+    def on(self, cells: Cells) -> Reader:
+        """Collective; the reader is not."""
+        ...
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """A datum from a NumPy function, which maps points (d, n) to values (n,), (d, n) or (d, d, n).
+
+    A SciPy interpolator, which takes points (n, d), is recognised as such. nondiv sees the function
+    only at the points that it samples.
+    """
+
+    function: Callable[[np.ndarray], ArrayLike]
+
+    def as_datum(self, region: Region) -> Self:
+        return self
+
+
+def call_on_points(
+    name: str, function: Callable[[np.ndarray], ArrayLike], x: np.ndarray
+) -> ArrayLike:
+    try:
+        if type(function).__module__.startswith("scipy.interpolate"):
+            return np.moveaxis(np.asarray(function(x.T)), 0, -1)
+        return function(x)
+    except NondivError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120]
+        raise InputError(
+            f"The function {name} failed ({type(error).__name__}: {cause}). It is called with a "
+            "NumPy array of points, of the shape (d, n)."
+        ) from error
+
+
+class Sampled(ufl.Coefficient):
+    """Stands for a `Pointwise` datum in UFL, and is its source."""
+
+    def __init__(self, name: str, datum: Pointwise, region: Region) -> None:
+        self._name, self._function = name, datum.function
+        corners = region.boundary.facets
+        self._box = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        self._curved = region.boundary.curved
+        # More points than any axis of a tensor has, so that the axes cannot be confused.
+        inside = min(replicate(region.comm, region.start.corners[:1].mean(axis=1)).tolist())
+        shape = np.shape(call_on_points(name, self._function, np.tile(inside, (5, 1)).T))
+        if shape[-1:] not in ((), (5,)):
+            raise InputError(
+                f"{name} gives the shape {shape} for 5 points; they are its last axis."
+            )
+        element = basix.ufl.element("DG", region.mesh.basix_cell(), 2, shape=shape[:-1] or None)
+        super().__init__(ufl.FunctionSpace(region.mesh.ufl_domain(), element))
+
+    def on(self, cells: Cells) -> Reader:
+        return self._read
+
+    def _read(self, index: np.ndarray, x: Coordinates, axis: int | None) -> Vector:
+        points = np.reshape(x, (len(x), -1))
+        if not self._curved:  # An interpolator refuses points that rounding has put outside.
+            points = np.clip(points.T, *self._box).T
+        values = np.asarray(call_on_points(self._name, self._function, points), dtype=float)
+        values = np.broadcast_to(values, (*self.ufl_shape, points.shape[1]))
+        return values.reshape(math.prod(self.ufl_shape), *x[0].shape)
+
+
+class Snapshot:
+    """A Function on the domain's own mesh, as it is now. Collective."""
+
+    def __init__(self, function: object, region: Region) -> None:
+        mesh = region.mesh
+        if not isinstance(function, fem.Function) or function.function_space.mesh is not mesh:
+            raise InputError(
+                "A Function in the data lives on another mesh. Define it on the domain's own: "
+                "fem.functionspace(domain.mesh, ...)."
+            )
+        self._carried = Carried(_nodal(function), region.comm)
+
+    def on(self, cells: Cells) -> Reader:
+        fetched = self._carried.fetch(cells.origin)
+        return lambda index, x, axis: fetched.values(cells.origin_at(index, x), x, axis)
+
+
+def _nodal(function: fem.Function) -> fem.Function:
+    """The same function, in a space of its own whose coefficients are point values."""
+    element = function.ufl_element()
+    if element.is_mixed or element.is_quadrature or element.element_family != basix.ElementFamily.P:
+        raise InputError(
+            "A Function in the data must be Lagrange or DG; take a part with sub(), or interpolate."
+        )
+    function.x.scatter_forward()
+    if function.function_space.component():
+        function = function.collapse()
+    if element.basix_element.interpolation_is_identity:
+        return function
+    shape, symmetry = function.ufl_shape or None, element.is_symmetric or None
+    nodal = basix.ufl.element(
+        "DG", element.cell_type, element.degree, shape=shape, symmetry=symmetry
+    )
+    result = fem.Function(fem.functionspace(function.function_space.mesh, nodal))
+    result.interpolate(function)
+    return result
+
+
+def source_of(coefficient: ufl.Coefficient, region: Region) -> Source:
+    """Collective."""
+    return coefficient if hasattr(coefficient, "on") else Snapshot(coefficient, region)

@@ -1,0 +1,193 @@
+"""The checked boundary conditions of an equation."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+from mpi4py import MPI
+
+import numpy as np
+
+from nondiv.data.datum import components, expression
+from nondiv.data.fields import Fields
+from nondiv.data.lookout import Lookout
+from nondiv.data.smooth import Extension
+from nondiv.data.sources import call_on_points
+from nondiv.domains.region import Region
+from nondiv.equations.conditions import Condition, Dirichlet, Neumann, Oblique, Robin, Where
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.ridges import Ridges, ridges_of
+from nondiv.points.rim import FacetBlock, Rim
+from nondiv.points.rules import plain, simplex
+from nondiv.support.errors import InputError, place
+from nondiv.support.parallel import largest, together
+from nondiv.support.tensors import dot
+from nondiv.support.types import Datum, Mask, Values
+
+_TANGENTIAL = 1e-3  # The least cosine between an oblique direction and the normal.
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """One part of the boundary, with u = g or with direction·∇u + ku = h.
+
+    Attributes:
+        fields: g alone; or h, k and any direction other than the normal.
+    """
+
+    kind: str
+    fields: Fields
+    lookout: Lookout
+
+    @property
+    def dirichlet(self) -> bool:
+        return self.kind == "Dirichlet"
+
+
+@dataclass(frozen=True, eq=False)
+class Walls:
+    """All parts, of which the last is the rest of the boundary.
+
+    Attributes:
+        part: For each facet of the `Boundary`, its place in `parts`.
+        absorbing: Whether some condition ties down a constant.
+        extension: A smooth formula that meets all conditions, as the paper's methods need.
+        obstacle: Why there is none.
+    """
+
+    parts: Sequence[Wall]
+    part: np.ndarray
+    ridges: Ridges
+    absorbing: bool
+    extension: Extension | None
+    obstacle: str | None
+
+    @cached_property
+    def dirichlet(self) -> Mask:
+        """Over the facets of the `Boundary`."""
+        return np.array([wall.dirichlet for wall in self.parts])[self.part]
+
+
+def _selected(where: Where, region: Region) -> Mask:
+    facets, labels = region.boundary.facets, region.labels.facets
+    if isinstance(where, list | tuple | set | np.ndarray) and len(where):
+        return np.any([_selected(each, region) for each in where], axis=0)
+    if callable(where):
+        mask = np.asarray(call_on_points("where", where, facets.mean(axis=1).T))
+        if mask.dtype != bool or mask.shape not in ((), (len(facets),)):
+            raise InputError("where must give one boolean for each of the points x[:, i].")
+        if not mask.any():
+            raise InputError(
+                "The predicate `where` holds at none of the midpoints of the domain's own boundary "
+                "facets. Allow for rounding (np.isclose), and put a vertex at each end of the part."
+            )
+        return np.broadcast_to(mask, len(facets))
+    if isinstance(where, str | numbers.Integral) and where in labels:
+        return labels[where]
+    known = ", ".join(map(repr, sorted(labels, key=str))) or "none"
+    raise InputError(f"The boundary has no part {where!r}. Its tags and names are: {known}.")
+
+
+def _wall(condition: object, region: Region) -> Wall:
+    if not isinstance(condition, Dirichlet | Neumann | Robin | Oblique):
+        raise InputError(
+            f"Each of boundary must be a Dirichlet, Neumann, Robin or Oblique, not {condition!r}."
+        )
+    kind = type(condition).__name__
+    if isinstance(condition, Dirichlet):
+        named = [("g", expression("g", condition.g, region))]
+    else:
+        named = [(name, expression(name, getattr(condition, name, 0.0), region)) for name in "hk"]
+    if isinstance(condition, Oblique):
+        direction = expression("direction", condition.direction, region, (region.dim,))
+        named += [("direction", entry) for entry in components(direction)]
+    fields = Fields(region, named)
+    return Wall(kind, fields, Lookout.of([fields]))
+
+
+def natural_terms(values: Sequence[Values], block: FacetBlock) -> tuple[np.ndarray, Values, Values]:
+    """From a wall's fields: the direction, k and h, scaled so that the direction is a unit one.
+    Raises, on this rank alone, if the condition is ill posed."""
+    h, k, *given = (np.broadcast_to(value, block.shape) for value in values)
+    direction = np.array(given) if given else block.normal
+    length = np.linalg.norm(direction, axis=0)
+    outward = dot(direction, block.normal)
+    if (bad := outward <= _TANGENTIAL * length).any():
+        fault = "points inwards" if outward.min() < -_TANGENTIAL * length.max() else "is tangential"
+        raise InputError(
+            f"The oblique direction {fault} at {place(block.point(bad))}. It must point out of the "
+            "domain; to reverse it, change the signs of direction, k and h."
+        )
+    if (k < 0).any():
+        raise InputError(
+            f"k is negative at {place(block.point(k < 0))}. In ∂ₙu + ku = h, with the outer "
+            "normal, it must be at least zero."
+        )
+    return direction / length, k / length, h / length
+
+
+def _obstacle(
+    parts: Sequence[Wall], part: np.ndarray, extension: Extension, rim: Rim
+) -> str | None:
+    """Why the extension does not meet the conditions, if it does not. Collective."""
+    cells, rule = rim.cells, plain(simplex(rim.cells.dim - 1), 9)
+    for i, wall in enumerate(parts[:-1]):
+        if wall.kind not in ("Dirichlet", "Neumann"):
+            return f"it has a part with the condition {wall.kind}"
+        evaluate, gaps, sizes = wall.fields.on(cells), [0.0], [0.0]
+        with together(cells.comm):
+            for block in rim.blocks(part[rim.ancestors] == i, rule):
+                g, *slope = extension.at(np.stack(block.x, axis=-1))
+                wanted = evaluate(block)[0]
+                gaps.append(
+                    np.abs(wanted - (g if wall.dirichlet else dot(slope, block.normal))).max()
+                )
+                sizes.append(np.abs(g if wall.dirichlet else slope).max())
+        # A formula whose samples agree may still hide a narrow feature.
+        hiding = wall.lookout.narrowed(cells).switches and not extension.fields.program.inputs
+        if hiding or not largest(cells.comm, np.array(gaps)) <= 1e-12 * largest(
+            cells.comm, np.array(sizes)
+        ):
+            what = "the values" if wall.dirichlet else "the normal derivative"
+            return f"the formula g does not have {what} that boundary[{i}] prescribes"
+    return None
+
+
+def read_walls(
+    conditions: Sequence[Condition], name: str, g: Datum, region: Region, cells: Cells
+) -> Walls:
+    """`g` holds on the rest of the boundary, and goes by `name` in messages. Collective."""
+    if not isinstance(conditions, list | tuple):
+        raise InputError("boundary must be a list of conditions: [nondiv.Neumann(where)].")
+    rest = expression(name, g, region)
+    fields = Fields(region, [(name, rest)])
+    parts = [
+        *(_wall(each, region) for each in conditions),
+        Wall("Dirichlet", fields, Lookout.of([fields])),
+    ]
+    part = np.full(len(region.boundary.facets), len(conditions))
+    for i, condition in enumerate(conditions):
+        chosen = _selected(condition.where, region)
+        if (twice := chosen & (part < i)).any():
+            where = place(region.boundary.facets[twice][0].mean(axis=0))
+            raise InputError(f"boundary[{part[twice][0]}] and boundary[{i}] overlap at {where}.")
+        part[chosen] = i
+
+    rim, absorbing = Rim(cells, region.boundary), False
+    for i, wall in enumerate(parts):
+        evaluate, chosen = wall.fields.on(cells), part[rim.ancestors] == i
+        absorbing |= wall.dirichlet and bool(chosen.any())
+        with together(cells.comm):
+            for block in rim.blocks(chosen, plain(simplex(cells.dim - 1), 9)):
+                values = evaluate(block)
+                absorbing |= not wall.dirichlet and bool(np.any(natural_terms(values, block)[1]))
+    absorbing = cells.comm.allreduce(absorbing, MPI.LOR)
+
+    extension, obstacle = None, cast(str | None, f"{name} is given by its values alone")
+    if not fields.functions:
+        extension = Extension(name, rest, region, cells, with_slope=len(parts) > 1)
+        obstacle = extension.fault or _obstacle(parts, part, extension, rim)
+    ridges = ridges_of(region.boundary)
+    return Walls(parts, part, ridges, absorbing, None if obstacle else extension, obstacle)

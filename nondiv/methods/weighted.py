@@ -1,0 +1,157 @@
+"""The form whose equation is weighted by the distance ρ to the Dirichlet boundary:
+
+    (ρ²(L(w,u) − f), T(z,v)) + (ρ² rot w, rot z) + (M(w − ∇u), z − ∇v) = 0,
+
+with u = g there and no condition on w. So ∇u may be singular at the boundary, and no corner has
+to be known. The equation is scaled so that A is close to the identity. T never holds the drift:
+
+    LS:  T = A:Dz − cv,  M = A          NS:  T = div z − cv,  M = I.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.algebra.system import Equations
+from nondiv.equations.cordes import gamma_and_epsilon, invariants
+from nondiv.equations.equation import Equation
+from nondiv.equations.operators import Jet, rot
+from nondiv.equations.sampling import Choice
+from nondiv.meshes.cells import Cells
+from nondiv.methods.parts.forms import gradient_jet, value_jet
+from nondiv.methods.parts.natural import BoundaryValues, Penalty
+from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
+from nondiv.methods.parts.pair import Approximation, Pair
+from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
+from nondiv.methods.parts.weights import Weights
+from nondiv.points.blocks import Block, blocks
+from nondiv.points.carried import transfer
+from nondiv.points.rules import plain
+from nondiv.support.parallel import together
+from nondiv.support.tensors import dot
+from nondiv.support.types import Entry, Expression, Mask, Matrix, Values
+
+_STIFFNESS = 3.0  # Multigrid takes so many times the iterations that it takes for `Gradient`.
+
+
+@dataclass(frozen=True)
+class Weighted(SimplexScheme):
+    """For the values of u, on any domain, with any boundary conditions and any drift.
+
+    Its estimator measures the error in the gradient, and is no bound.
+
+    Args:
+        degree: From 1 to 6. The gradient converges at this order.
+        formulation: "ls" or "ns". By default LS, and NS for Bellman problems.
+    """
+
+    degree: int = 3
+    formulation: str | None = None
+
+    scaled = True
+
+    def __post_init__(self) -> None:
+        self._check(least_degree=1)
+
+    def admit(self, equation: Equation) -> None:
+        self.constants(equation)
+
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+        return WeightedLevel(self, equation, cells, self.degree)
+
+
+class _Spaces(NodalSpaces):
+    """w is free, and u is prescribed on the Dirichlet parts."""
+
+    def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
+        fixed = self.equation.walls.dirichlet[self.rim.ancestors] & (not vector)
+        held = self.rim.holds(space, fixed)
+        return held, np.zeros((len(held), 1, space.dofmap.index_map_bs))
+
+
+class WeightedLevel(Discretisation):
+    principal = True
+
+    def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
+        super().__init__(method, equation, cells, degree, degree - 1)
+        self._spaces = _Spaces(equation, cells)
+        self.rim = self._spaces.rim
+        self._w, self._u = (Field(self._spaces, lagrange(cells, degree), v) for v in (True, False))
+        self.ndof = self._w.constraint.size + self._u.constraint.size
+        self.pair = Pair(self._u.function, self._w.function)
+        self.least_squares = self.cordes.formulation == "ls"
+        # In 2D, a determinant of one makes the form that of the Laplacian in A's own metric.
+        self._metric = self.least_squares and equation.cordes.principal_epsilon > 1e-6
+        self.by_determinant = self._metric and cells.dim == 2
+
+    def prepare(self, previous: Pair | None) -> None:
+        walls, rim = self.equation.walls, self.rim
+        self.values = BoundaryValues(walls, rim, self._u.space)
+        self.weights = Weights(self._spaces, self.order, self.values.jumps, self._reaction())
+        self.penalty = Penalty(walls, rim, self.weights, self.order)
+        if previous is not None:
+            transfer(previous.w, self._w.function, self.cells)
+            transfer(previous.u, self._u.function, self.cells)
+        np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
+
+    def weight(self, block: Block) -> Values:
+        return block.values(self.weights.rho)[0] * np.sqrt(block.values(self.weights.omega)[0])
+
+    def metric(self, A: Matrix, switch: Entry = None) -> Matrix:
+        """M."""
+        on, axes = float(self._metric) if switch is None else switch, range(self.cells.dim)
+        return [[on * A[i][j] + (1 - on) * (i == j) for j in axes] for i in axes]
+
+    def equations(self) -> Equations:
+        terms, dx, dim = self.forms.terms, self.forms.dx, self.cells.dim
+        # Constants switch between the formulations, so that they share a kernel.
+        switches = fem.Constant(
+            self.cells.mesh, np.array([self.least_squares, self._metric], float)
+        )
+        rho, omega, M = self.weights.rho, self.weights.omega, self.metric(terms.A, switches[1])
+        without_drift = replace(terms, A=self.metric(terms.A, switches[0]), b=terms.b and dim * [0])
+
+        def integrand(trial: Jet, test: Jet) -> Expression:
+            interior = terms.apply(trial) * without_drift.apply(test)
+            interior += dot(rot(trial.Dw, dim), rot(test.Dw, dim))
+            return rho**2 * interior + dot(trial.gap, [dot(row, test.gap) for row in M])
+
+        fields = [(self._w, gradient_jet), (self._u, value_jet)]
+        tests = [jet(ufl.TestFunction(field.space)) for field, jet in fields]
+        trials = [jet(ufl.TrialFunction(field.space)) for field, jet in fields]
+        matrix = {
+            (i, j): omega * integrand(trial, test) * dx
+            for i, test in enumerate(tests)
+            for j, trial in enumerate(trials)
+        }
+        load = {
+            i: omega * rho**2 * terms.f * without_drift.apply(test) * dx
+            for i, test in enumerate(tests[: 1 + self.coupled])
+        }
+        symmetric = self.least_squares and not self.equation.cordes.drift_max
+        unknowns = [self._w.unknown(), self._u.unknown()]
+        squares, stiffness = self.penalty.terms(self.pair), self.stiffness * _STIFFNESS
+        return Equations(unknowns, matrix, load, symmetric, squares, stiffness)
+
+    def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        solver.solve(self.equations(), accuracy)
+
+    def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
+        self._forms = None  # Their data are large.
+        return Approximation(self.pair, jumps=self.penalty.squares(self.pair))
+
+    def _reaction(self) -> np.ndarray:
+        """The scaled c at each cell's centre; the greatest over the controls."""
+        cells, result = self.cells, np.zeros(self.cells.count)
+        if self.coupled:
+            operators = self.equation.coefficients.on(cells)
+            with together(cells.comm):
+                for block in blocks(cells, plain(cells.type, 1)):
+                    for terms in operators(block):
+                        gamma = gamma_and_epsilon(invariants(terms), cells.dim, 0.0)[0]
+                        scaled = self.factor(Choice(terms, gamma, gamma)) * terms.c
+                        result[block.index] = np.maximum(result[block.index], np.ravel(scaled))
+        return result
