@@ -18,6 +18,7 @@ from nondiv.equations.controls import ControlSet
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.problems import BellmanProblem, Problem
 from nondiv.loops.adaptive import adapt, solve
+from nondiv.loops.enclosing import Enclosure, enclose
 from nondiv.loops.marking import Doerfler, Maximum, Uniform
 from nondiv.loops.results import Level, Result, Solution
 from nondiv.methods.bfs import BFS
@@ -55,6 +56,7 @@ __all__ = [
     "Doerfler",
     "Domain",
     "DomainError",
+    "Enclosure",
     "Errors",
     "Gradient",
     "Grid",
@@ -83,6 +85,7 @@ __all__ = [
     "__version__",
     "adapt",
     "echo",
+    "enclose",
     "gallery",
     "plot_history",
     "read_history",

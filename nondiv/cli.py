@@ -19,6 +19,7 @@ from nondiv.domains.domain import Domain
 from nondiv.domains.from_file import read_mesh
 from nondiv.equations.problems import Statement
 from nondiv.loops.adaptive import MAX_DOFS, adapt
+from nondiv.loops.enclosing import Enclosure, enclose
 from nondiv.methods.parts.scheme import Scheme
 from nondiv.output.records import RECORD, read_record
 from nondiv.output.running import MARKINGS, METHODS, inherited, run
@@ -106,6 +107,7 @@ def _parser() -> _Parser:
     add = command.add_argument_group("refinement").add_argument
     add("--tol", type=float, help="stop when the error bound is at most this")
     add("--value-tol", type=float, help="stop when the estimate of max |u − u_h| is at most this")
+    add("--enclose", metavar="X,Y", help="find an interval that holds u there, of the radius --tol")
     add(
         "--max-dofs",
         type=float,
@@ -131,7 +133,9 @@ def _with_petsc_flags(words: Sequence[str]) -> list[str]:
     """Rewrite PETSc's own spelling, -name [value], as --petsc name[=value]."""
     result: list[str] = []
     for before, word in zip(["", *words], words):
-        if _is_petsc_flag(word):
+        if before == "--enclose":  # A point may start with a minus sign.
+            result[-1] += f"={word}"
+        elif _is_petsc_flag(word):
             result += ["--petsc", word[1:]]
         elif _is_petsc_flag(before) and not (word[:1] == "-" and word.lstrip("-")[:1].isalpha()):
             result[-1] += f"={word}"
@@ -210,10 +214,41 @@ def _method(a: argparse.Namespace, stored: Record) -> Scheme | None:
     return None
 
 
+def _enclose(a: argparse.Namespace) -> int:
+    others = (
+        "method",
+        "degree",
+        "formulation",
+        "lam",
+        "petsc",
+        "value_tol",
+        "marking",
+        "theta",
+        "out",
+    )
+    for flag in (flag for flag in others if getattr(a, flag)):
+        raise InputError(f"--{flag.replace('_', '-')} does not go with --enclose.")
+    if a.tol is None:
+        raise InputError("--enclose needs --tol, the radius to reach.")
+
+    def report(each: Enclosure) -> None:
+        _say(f"{each.solution.ndof:9} unknowns: u({a.enclose}) = {each}")
+
+    size = MAX_DOFS if a.max_dofs is None else a.max_dofs
+    last = enclose(_problem(a), a.enclose.split(","), tol=a.tol, max_dofs=size, callback=report)
+    if not last.converged:
+        complain(f"the tolerance {a.tol:g} is not met: u({a.enclose}) = {last}")
+        return 1
+    _say(f"The tolerance is met: u({a.enclose}) = {last}")
+    return 0
+
+
 def _run(arguments: argparse.Namespace) -> int:
     a = arguments
     if not a.out and (a.resume or a.overwrite):
         raise InputError("--resume and --overwrite go with --out DIR.")
+    if a.enclose:
+        return _enclose(a)
     resumed = a.resume and Path(a.out, RECORD).exists()
     record, history = read_record(Path(a.out)) if resumed else ({}, [])
     method = _method(a, record.get("method", {}))

@@ -4,9 +4,11 @@ import itertools
 import logging
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from nondiv.algebra import multigrid
@@ -24,6 +26,8 @@ _WORKSPACE_ERRORS = (-8, -9, -17, -20)  # MUMPS asks for a larger ICNTL(14).
 _CORRECTING = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 30}
 _REPORTS = re.compile("monitor|view|converged_(reason|rate)")
 _prefixes = itertools.count()
+
+type Load = tuple[fem.Function, ufl.Form]
 
 
 @dataclass(frozen=True)
@@ -85,8 +89,9 @@ class LinearSolver:
         self._unused: set[str] | None = None
         self.iterations = 0
 
-    def solve(self, equations: Equations, accuracy: Accuracy) -> None:
-        """Correct the unknowns' functions so that they solve the equations. Collective."""
+    def solve(self, equations: Equations, accuracy: Accuracy, more: Sequence[Load] = ()) -> None:
+        """Correct the unknowns' functions so that they solve the equations. For a single unknown,
+        `more` functions get the response to their loads added, by the same solver. Collective."""
         self.iterations = 0
         if equations.size == 0:
             return
@@ -96,14 +101,14 @@ class LinearSolver:
             needed = bytes_needed(equations, kind == "direct")
             memory.require(system.comm, needed, f"{what} with {equations.size} unknowns")
             system.assemble()
-            fault = self._attempt(system, kind, accuracy)
+            fault = self._attempt(system, kind, accuracy, more)
             if fault and kind == "multigrid" and not self._chosen:
                 message = f"Multigrid stalled ({fault}); solving directly from here on."
                 log(system.comm, logging.WARNING, message)
                 needed = bytes_needed(equations, direct=True)
                 memory.require(system.comm, needed, "The direct solve after multigrid stalled")
                 self._stalled = True
-                fault = self._attempt(system, "direct", accuracy)
+                fault = self._attempt(system, "direct", accuracy, more)
             if fault:
                 remedy = (
                     "Check petsc_options, or leave them out."
@@ -137,7 +142,9 @@ class LinearSolver:
             small = 2 * bytes_needed(equations, direct=True) < memory.capacity(comm)
         return "direct" if small or self._stalled or "ksp_type" in self._options else "multigrid"
 
-    def _attempt(self, system: System, kind: str, accuracy: Accuracy) -> str | None:
+    def _attempt(
+        self, system: System, kind: str, accuracy: Accuracy, more: Sequence[Load]
+    ) -> str | None:
         """Solve and update the functions, or say what went wrong."""
         rhs, correction = system.vectors()
         if not math.isfinite(rhs.norm()):
@@ -171,6 +178,9 @@ class LinearSolver:
         factored = ksp.getType() == "preonly" or (kind == "direct" and not has_mumps())
         self.iterations = 0 if factored else ksp.getIterationNumber()
         system.update(correction)
+        for function, load in more:
+            ksp.solve(system.reduced(load), correction)
+            system.add(0, correction.array, function)
         return None
 
     def _configured(

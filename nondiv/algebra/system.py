@@ -268,16 +268,26 @@ class System(ExitStack):
         correction.zeroEntries()
         return rhs, correction
 
+    def reduced(self, load: ufl.Form) -> PETSc.Vec:
+        """Another right-hand side, for a single unknown."""
+        rhs = self.keep(self.P[0].createVecRight())
+        self.P[0].multTranspose(self._vector(0, load), rhs)
+        rhs.pointwiseMult(rhs, self.scales[0])
+        return rhs
+
+    def add(self, i: int, correction: np.ndarray, function: fem.Function) -> None:
+        """Add P times the correction of an unknown to a function of its space."""
+        free, full = (self.keep(vector) for vector in self.P[i].createVecs())
+        free.array[:] = correction * self.scales[i].array
+        self.P[i].mult(free, full)
+        values = function.x.array[: full.local_size]
+        values += full.array
+        if i in self._means:
+            mean = self._means[i]
+            values -= self.comm.allreduce(values @ mean.array) / mean.sum()
+        function.x.scatter_forward()
+
     def update(self, correction: PETSc.Vec) -> None:
-        """Add P times the correction to the functions."""
         parts = np.split(correction.array, np.cumsum([rhs.local_size for rhs in self.rhs])[:-1])
         for i, (unknown, part) in enumerate(zip(self.unknowns, parts)):
-            free, full = (self.keep(vector) for vector in self.P[i].createVecs())
-            free.array[:] = part * self.scales[i].array
-            self.P[i].mult(free, full)
-            values = unknown.function.x.array[: full.local_size]
-            values += full.array
-            if i in self._means:
-                mean = self._means[i]
-                values -= self.comm.allreduce(values @ mean.array) / mean.sum()
-            unknown.function.x.scatter_forward()
+            self.add(i, part, unknown.function)

@@ -2,13 +2,14 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from nondiv.certify.findings import Errors, Estimate, check_finite
-from nondiv.certify.integrals import Integrals, Part, integrate
+from nondiv.certify.integrals import Integrands, Part, integrate
 from nondiv.certify.residuals import NAMES, Residuals
 from nondiv.certify.values import (
     ValueEstimate,
@@ -18,11 +19,12 @@ from nondiv.certify.values import (
     sizes_and_volumes,
 )
 from nondiv.data.datum import call
+from nondiv.data.lookout import Lookout
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.sampling import Sampler
 from nondiv.meshes.cells import Cells
-from nondiv.methods.parts.pair import Approximation
+from nondiv.methods.parts.pair import Approximation, Lift
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.points.blocks import blocks
 from nondiv.points.rim import Rim
@@ -62,15 +64,25 @@ def _rounding(level: Discretisation) -> float:
     return 1e-8 * size * level.equation.region.boundary.diameter ** (level.cells.dim / 2 - 2)
 
 
-def _integrals(level: Discretisation, result: Approximation, sampler: Sampler) -> Integrals:
-    equation, cells, lift = level.equation, level.cells, result.lift
-    inner, outer = equation.lookouts.on(cells)
+def parts_with_lift(
+    cells: Cells,
+    lift: Lift | None,
+    integrands: Callable[[Lift | None], Integrands],
+    lookouts: tuple[Lookout, Lookout],
+) -> list[Part]:
+    """The cells without the lift of g, and those with it."""
     index = np.arange(cells.count)
-    parts = [Part(index, Residuals(level, result, sampler, None), inner)]
-    if lift is not None:
-        parts[0] = replace(parts[0], index=np.delete(index, lift.layer))
-        parts.append(Part(lift.layer, Residuals(level, result, sampler, lift), outer))
-    return integrate(cells, parts, level.order, equation.region.boundary.diameter)
+    if lift is None:
+        return [Part(index, integrands(None), lookouts[0])]
+    return [
+        Part(np.delete(index, lift.layer), integrands(None), lookouts[0]),
+        Part(lift.layer, integrands(lift), lookouts[1]),
+    ]
+
+
+def _energy_bound(cordes: Cordes, energy: float, doubt: float) -> float:
+    """Dividing by √det A in place of multiplying by γ enlarges a square by at most κ."""
+    return math.hypot(energy, math.sqrt(cordes.condition) * doubt)
 
 
 def _on_the_cut(level: Discretisation, sampler: Sampler) -> Mask:
@@ -108,8 +120,7 @@ def _formula(equation: Equation, cordes: Cordes, norm: Mapping[str, float]) -> t
         )
         formula = small.bound(R + lower * S / math.sqrt(cordes.alpha), S)
     if equation.has_energy and not equation.caveat:
-        # Dividing by √det A in place of multiplying by γ enlarges a square by at most κ.
-        energy = math.hypot(norm["energy"], math.sqrt(cordes.condition + 2) * norm["doubt"])
+        energy = _energy_bound(cordes, norm["energy"], norm["doubt"])
         formula = min(formula, math.sqrt(cordes.condition) * energy)
     return formula, cordes.holds or small is not None
 
@@ -139,14 +150,16 @@ def estimate(
     """Integrate the residuals, and draw the conclusions. `known` holds the extremes of earlier
     samples. Collective."""
     equation, cells = level.equation, level.cells
-    integrals = _integrals(level, result, sampler)
+    residuals = partial(Residuals, level, result, sampler)
+    parts = parts_with_lift(cells, result.lift, residuals, equation.lookouts.on(cells))
+    integrals = integrate(cells, parts, level.order, equation.region.boundary.diameter)
     local, doubt = dict(zip(NAMES, integrals.others)), integrals.doubt
     # The doubt may lie in any of the watched functions, of which the lift is part.
     lifted = doubt * (local["boundary"] > 0)
     local["certified_residual"] = np.maximum(integrals.watched - local["boundary"], 0) + doubt
     local["certified_stabilisation"] += 2 * lifted
     local["distance"] += lifted
-    local["doubt"] = doubt
+    local["doubt"], local["unseen"] = doubt, integrals.unseen
     sums = total(cells.comm, [values.sum() for values in local.values()])
     norm = dict(zip(local, np.sqrt(sums).tolist()))
 
@@ -182,7 +195,13 @@ def estimate(
     values = _values(level, result, local, squares, wrong / (wrong + norm["size"] ** 2 or 1.0))
     found = Estimate(squares, estimator, formula, squares, caveat, errors, cordes, values, too_wide)
     if equation.has_energy and not caveat:
-        found = replace(found, energy=norm["energy"], energy_margin=norm["energy_distance"])
+        found = replace(
+            found,
+            energy=norm["energy"],
+            energy_margin=norm["energy_distance"],
+            energy_bound=_energy_bound(cordes, norm["energy"], norm["doubt"]),
+            energy_unseen=_energy_bound(cordes, 0.0, norm["unseen"]),
+        )
     if result.neighbour is not None:
         own = local["certified_residual"] + local["certified_stabilisation"] + local["distance"]
         found = replace(found, formula_squares=own)

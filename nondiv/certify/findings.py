@@ -32,6 +32,8 @@ class Estimate:
         too_wide: If the caveat will go once certain cells at the boundary are smaller, those.
         energy, energy_margin: The error of the certified pair in the equation's own norm, and the
             distance of that pair from the solution.
+        energy_bound, energy_unseen: `energy` with the doubt of its integral; and the part of that
+            doubt which is for what may hide from the samples.
     """
 
     squares: np.ndarray
@@ -45,6 +47,8 @@ class Estimate:
     too_wide: Mask | None = None
     energy: float | None = None
     energy_margin: float | None = None
+    energy_bound: float = math.inf
+    energy_unseen: float = 0.0
 
 
 def check_finite(value: float) -> None:

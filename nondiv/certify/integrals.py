@@ -9,7 +9,7 @@ from typing import Protocol
 import basix
 import numpy as np
 
-from nondiv.certify.misfit import doubt_in_square, geometric_tail, misfit
+from nondiv.certify.misfit import doubt_in_product, doubt_in_square, geometric_tail, misfit
 from nondiv.certify.rays import apexes, integrate_by_rays
 from nondiv.data.cutting import cut
 from nondiv.data.lookout import Judged, Lookout, Search
@@ -38,11 +38,13 @@ class Sample:
         watched: Functions close to polynomials, the sum of whose squares is under error control.
         others: Further integrands, which are taken at the same points.
         size: That of the terms whose difference the watched functions are; it sets the rounding.
+        partners: If given, the watched functions are multiplied by these in place of themselves.
     """
 
     watched: Sequence[Values]
     others: Sequence[Values]
     size: Values
+    partners: Sequence[Values] = ()
 
 
 class Integrands(Protocol):
@@ -162,7 +164,7 @@ class _Quadrature:
             age = (last[pieces.cell] - pieces.depth) // np.maximum(window[pieces.cell], 1)
             inner, outer = (gathered(~singular & (age == n), finite) for n in (0, 1))
             # Cancellation next to a removable singularity grows too, but stays tiny.
-            nil = 1e-9 * result + 1e12 * result[-2]
+            nil = 1e-9 * np.abs(result) + 1e12 * result[-2]
             tails = geometric_tail(outer, inner, _SLOWEST**window, nil)
             present = gathered(singular, np.ones((1, len(pieces))))[0] > 0
             tails[:, ~present], tails[:, present & (window == 0)] = 0.0, np.inf
@@ -181,14 +183,22 @@ class _Quadrature:
     ) -> np.ndarray:
         sample = self._integrands(block)
         self.points += math.prod(block.shape)
-        watched = [np.broadcast_to(values, block.shape) for values in sample.watched]
-        square = integrate(dot(watched, watched))
-        misfits = integrate(1.0) * sum(
-            misfit(values, cell, degree, block.rule) for values in watched
-        )
+        volume = integrate(1.0)
+
+        def measured(functions: Sequence[Values]) -> list[tuple[np.ndarray, np.ndarray]]:
+            """The integral of each one's square, and of the square of its misfit."""
+            arrays = [np.broadcast_to(values, block.shape) for values in functions]
+            return [(integrate(a**2), volume * misfit(a, cell, degree, block.rule)) for a in arrays]
+
+        watched = measured(sample.watched)
+        if sample.partners:
+            main = integrate(dot(sample.watched, sample.partners))
+            doubt = sum(map(doubt_in_product, watched, measured(sample.partners)))
+        else:
+            main, misfits = np.sum(watched, axis=0)
+            doubt = doubt_in_square(main, misfits) + 1e-11 * main
         rounding = 1e-27 * integrate(sample.size**2)
-        doubt = doubt_in_square(square, misfits) + 1e-11 * square
-        return np.array([square, *map(integrate, sample.others), rounding, doubt])
+        return np.array([main, *map(integrate, sample.others), rounding, doubt])
 
     def _plain(self, some: Iterable[Block], cell: basix.CellType, order: int) -> np.ndarray:
         sums = [self._sums_of(block, block.integrate, cell, order + 1) for block in some]
@@ -233,7 +243,7 @@ class _Quadrature:
         ]
         if hidden:
             volume, spread = np.hstack(hidden)
-            known = np.sqrt(sums[0, pieces.hidden] * volume)
+            known = np.sqrt(np.abs(sums[0, pieces.hidden]) * volume)
             with np.errstate(all="ignore"):
                 unseen = volume * spread**2 + 2 * spread * known
             sums[-1, pieces.hidden] += np.where(np.isfinite(unseen), unseen, np.inf)
@@ -256,8 +266,11 @@ def _threshold(comm: Comm, doubts: np.ndarray, share: float, most: float) -> flo
     return float(edges[last]) if last >= 0 else None
 
 
-def integrate(cells: Cells, parts: Sequence[Part], order: int, diameter: float) -> Integrals:
-    """For watched functions that are close to polynomials of degree `order`. Collective."""
+def integrate(
+    cells: Cells, parts: Sequence[Part], order: int, diameter: float, enough: float | None = None
+) -> Integrals:
+    """For watched functions that are close to polynomials of degree `order`. Halving stops at the
+    doubt `enough`, by default a share of the integral. Collective."""
     comm = cells.comm
     quadratures = [_Quadrature(cells, part, order, diameter) for part in parts]
     first = 0.0
@@ -268,9 +281,10 @@ def integrate(cells: Cells, parts: Sequence[Part], order: int, diameter: float) 
         watched, spent, doubt = total(comm, [*own, doubts.sum()]).tolist()
         first = first or spent
         left = _BUDGET + 5 * first - spent
-        if doubt <= _GOAL * watched:
+        goal = _GOAL * watched if enough is None else enough
+        if doubt <= goal:
             break
-        least = _threshold(comm, doubts, min(_BULK, 1.1 - _GOAL * watched / doubt), left / each)
+        least = _threshold(comm, doubts, min(_BULK, 1.1 - goal / doubt), left / each)
         if least is None:
             break
         with together(comm):

@@ -1,5 +1,6 @@
 """How far a quadrature can be wrong, judged from its own samples."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import basix
@@ -31,6 +32,11 @@ def doubt_in_square(square: np.ndarray, squared_misfit: np.ndarray) -> np.ndarra
     return squared_misfit + square**0.25 * squared_misfit**0.75
 
 
+def doubt_in_product(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> np.ndarray:
+    """The error of ∫ab, from the integrals of each factor's square and squared misfit."""
+    return np.sqrt(first[0] * second[1]) + np.sqrt(first[1] * second[0])
+
+
 def geometric_tail(
     before: np.ndarray, last: np.ndarray, slowest: Values, nil: Values
 ) -> np.ndarray:
@@ -40,5 +46,5 @@ def geometric_tail(
     """
     with np.errstate(all="ignore"):
         ratio = last / before
-        beyond = np.where(last <= nil, last, np.inf)
-        return np.where(ratio < slowest, last * ratio / (1 - ratio), beyond)
+        beyond = np.where(np.abs(last) <= np.abs(nil), last, np.inf)
+        return np.where(np.abs(ratio) < slowest, last * ratio / (1 - ratio), beyond)

@@ -118,7 +118,7 @@ def _ray_integrals(
     earlier = geometric_tail(sums[0, tips - 6], sums[0, tips - 5], _SLOWEST, nil[0])
     earlier -= sum(sums[0, tips - i] for i in range(1, 5))
     with np.errstate(invalid="ignore"):
-        sums[-1, tips] = np.fmin(tails[0], 2 * np.abs(tails[0] - earlier) + 5e-3 * tails[0])
+        sums[-1, tips] = np.fmin(abs(tails[0]), 2 * abs(tails[0] - earlier) + 5e-3 * abs(tails[0]))
     sums[:-1, tips] = tails
     return np.array([np.bincount(ray[origin][stretch], row, len(rays)) for row in sums])
 
@@ -140,5 +140,5 @@ def integrate_by_rays(
     result = sums[..., : len(rule.weights)] @ rule.weights
     sideways = misfit(np.nan_to_num(sums[0].T, posinf=0), simplex(dim - 1), degree, rule)
     result[-1] += np.sqrt(sideways) * rule.weights.sum()
-    result[-1] += _INSET * result[0] * (pieces.sharpness > 2).any(axis=1)
+    result[-1] += _INSET * np.abs(result[0]) * (pieces.sharpness > 2).any(axis=1)
     return result * np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))

@@ -4,7 +4,7 @@ import numpy as np
 
 from nondiv.certify.integrals import Sample
 from nondiv.data.fields import Sources
-from nondiv.data.intervals import enclose
+from nondiv.data.intervals import enclosures_of
 from nondiv.equations.cordes import gamma_and_epsilon, invariants
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Jet, energy, rot, stabilisation
@@ -68,7 +68,7 @@ class Spread:
         ]
         spread = np.zeros(len(block.index))
         with np.errstate(all="ignore"):
-            for terms in coefficients.split(enclose(coefficients.fields.program, supply)):
+            for terms in coefficients.split(enclosures_of(coefficients.fields.program, supply)):
                 widths = terms.f.width + sum(
                     dot([entry.width for entry in flatten(datum)], size)
                     for datum, size in zip((terms.A, terms.b, terms.c), sizes)
@@ -135,7 +135,7 @@ class Residuals:
         spread, dim = self._spread(block), block.cells.dim
         if self._lift is not None:
             program = self._level.equation.extension.fields.program
-            g = enclose(program, Sources({}, block.cells).over(block.pieces))
+            g = enclosures_of(program, Sources({}, block.cells).over(block.pieces))
             h = np.abs(block.determinant[0]) ** (1 / dim)
             spread += 2 * sum(e.width / h ** (i <= dim) for i, e in enumerate(g) if i)
         return spread

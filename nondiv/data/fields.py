@@ -56,7 +56,7 @@ class Sources:
         return supply
 
     def over(self, pieces: Pieces) -> Callable[[Input], Entry]:
-        """For `enclose`, on these pieces. A Function's range comes from a lattice of samples."""
+        """For `enclosures_of`, on these pieces. A Function's range comes from a lattice of samples."""
         cells, dim = self._cells, pieces.corners.shape[1] - 1
         hull = PieceBlock(cells, pieces, lattice(dim, 1 + cells.curved)).x
 

@@ -182,6 +182,6 @@ def _step(name: str, operands: list[Entry]) -> Entry:
     return _RULES[name](*(distinct[id(operand)] for operand in operands))
 
 
-def enclose(program: Program, supply: Callable[[Input], Entry]) -> list[Interval]:
+def enclosures_of(program: Program, supply: Callable[[Input], Entry]) -> list[Interval]:
     """Enclosures of the outputs. An input is an `Interval`, or its values at the vertices."""
     return list(map(interval, program.interpret(supply, _step)))

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from nondiv.data.fields import Fields, Sources
-from nondiv.data.intervals import Interval, enclose
+from nondiv.data.intervals import Interval, enclosures_of
 from nondiv.data.program import Graph, Program
 from nondiv.data.sources import Source
 from nondiv.data.switches import Kind, find_switches
@@ -155,7 +155,7 @@ class Search:
     def _suspects(self, pieces: Pieces) -> tuple[Mask, np.ndarray]:
         """By enclosures: which switches may matter on which pieces, and how sharp they are."""
         kinds, count = self._kinds, len(self._switches)
-        enclosures = enclose(self._ranges, self._sources.over(pieces))
+        enclosures = enclosures_of(self._ranges, self._sources.over(pieces))
         bounds = np.empty((2, len(enclosures), len(pieces)))
         for i, enclosure in enumerate(enclosures):
             bounds[0, i], bounds[1, i] = enclosure.low, enclosure.high

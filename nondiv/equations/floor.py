@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from nondiv.data.fields import Sources
-from nondiv.data.intervals import enclose
+from nondiv.data.intervals import enclosures_of
 from nondiv.equations.coefficients import Coefficients
 from nondiv.equations.cordes import LEAST_EPSILON, gamma_and_epsilon, invariants
 from nondiv.equations.judging import Tally
@@ -38,7 +38,7 @@ def epsilon_floor(
     for _ in range(_ROUNDS):
         low, samples = np.ones(len(pieces)), [np.empty(0)]
         with together(comm), np.errstate(all="ignore"):
-            for terms in coefficients.split(enclose(program, sources.over(pieces))):
+            for terms in coefficients.split(enclosures_of(program, sources.over(pieces))):
                 low = np.minimum(low, epsilon(terms).low)
             for block in piece_blocks(cells, centre, pieces):
                 samples.append(np.ones(len(block.index)))

@@ -19,6 +19,7 @@ from nondiv.loops.results import Level, Result, Solution, doubt_of, rate, stalle
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Layout, Partition, splittable
 from nondiv.methods.automatic import Automatic
+from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
 from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError
 from nondiv.support.parallel import log, logger, normalised, total
@@ -28,6 +29,9 @@ MAX_DOFS = 1_000_000
 _LEAST_BYTES_PER_UNKNOWN = 1000
 _RETRY_DOFS = 100_000  # Beyond these, policy iteration does not fail for want of cells.
 _ROUNDING = 1e-13
+
+type Goal = Callable[[Discretisation, Solution, Estimate], np.ndarray | None]
+"""A further tolerance. It gives the cells' shares of its estimate, or None once it is met."""
 
 
 class Loop:
@@ -44,6 +48,7 @@ class Loop:
         marking: Marking | None = None,
         petsc_options: PetscOptions | None = None,
         once: bool = False,
+        goal: Goal | None = None,
     ) -> None:
         self.tol = None if tol is None else checks.positive("tol", tol)
         self.value_tol = None if value_tol is None else checks.positive("value_tol", value_tol)
@@ -57,7 +62,8 @@ class Loop:
         self._solver, self._comm = LinearSolver(petsc_options), equation.region.comm
         self._advised = False
         self._companion = isinstance(self.method, Automatic) and self.method.form == "both"
-        if self.tol is None and self.value_tol is None:
+        self._goal, self._aims = goal, bool(self.tol or self.value_tol or goal)
+        if not self._aims:
             needed = self.max_dofs * _LEAST_BYTES_PER_UNKNOWN
             memory.require(self._comm, needed, f"A run up to max_dofs={self.max_dofs}")
 
@@ -109,13 +115,15 @@ class Loop:
                     np.ones(partition.count, dtype=bool), partition.owned_previous
                 )
                 continue
+            unmet = self._unmet(found)
+            if self._goal and (shares := self._goal(level, solution, found)) is not None:
+                unmet.append(shares)
             del level
             known = solution.cordes
             history.append(solution.level)
             log(self._comm, logging.INFO, f"Level {len(history) - 1}: {history[-1]}")
             on_level(solution, partition)
-            unmet = self._unmet(found)
-            met = (self.tol or self.value_tol) and not unmet and not stalled(history)
+            met = self._aims and not unmet and not stalled(history)
             if met and found.too_wide is None:
                 return solution, "tol"
             if solution.ndof >= self.max_dofs:

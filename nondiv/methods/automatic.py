@@ -68,7 +68,8 @@ def _form(equation: Equation, for_values: bool) -> tuple[str, str]:
     return "weighted" if smooth else "both", f"u may behave like r^{exponent:.2f} at a corner"
 
 
-def _worth_fitting(equation: Equation) -> bool:
+def worth_fitting(equation: Equation) -> bool:
+    """Whether a small first mesh resolves the level sets that were found. Collective."""
     if not equation.found_sets:
         return False
     try:
@@ -81,7 +82,7 @@ def _worth_fitting(equation: Equation) -> bool:
 def choose(equation: Equation, for_values: bool, once: bool) -> Automatic:
     """`for_values` says whether u is wanted on a mesh that is not adapted to its Hessian, and
     `once` whether that is the domain's own. Collective."""
-    (form, reason), fitted = _form(equation, for_values), _worth_fitting(equation)
+    (form, reason), fitted = _form(equation, for_values), worth_fitting(equation)
     energy = form != "weighted" and equation.has_energy and not equation.cordes.alpha
     names = {
         "gradient": "Gradient",

@@ -1,6 +1,7 @@
 """The rot-stabilised form for w = ∇u, without a multiplier."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import ufl
 
@@ -10,7 +11,7 @@ from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells
 from nondiv.methods.parts.forms import gradient_jet, integration, value_jet
 from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
-from nondiv.methods.parts.pair import Approximation, Pair
+from nondiv.methods.parts.pair import Approximation, Lift, Pair
 from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
 from nondiv.points.rules import plain
 from nondiv.support.types import Element
@@ -93,4 +94,8 @@ class Stabilised(Discretisation):
             load = ufl.inner(self._w.function, ufl.grad(v)) * dx(degree)
             poisson = Equations([self._u.unknown()], {(0, 0): matrix}, {0: load}, symmetric=True)
             solver.solve(poisson, Accuracy(accuracy.relative / 10))
-        return Approximation(self.pair, lift=self._spaces.lift(self._w, self._u))
+        return Approximation(self.pair, lift=self.lift)
+
+    @cached_property
+    def lift(self) -> Lift | None:
+        return self._spaces.lift(self._w, self._u)

@@ -34,7 +34,7 @@ from nondiv.support.parallel import together
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Expression, Mask, Matrix, Values
 
-_STIFFNESS = 3.0  # Multigrid takes so many times the iterations that it takes for `Gradient`.
+_STIFFNESS = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from support import A2, COMM, METHODS, assert_certified, gmsh_file, grid, name, 
 
 import nondiv
 from nondiv.data.fields import Fields, Sources
-from nondiv.data.intervals import enclose
+from nondiv.data.intervals import enclosures_of
 from nondiv.gallery import paper
 from nondiv.points.blocks import PieceBlock
 from nondiv.points.pieces import pieces_of
@@ -242,5 +242,7 @@ def test_enclosures_hold_the_samples(seed):
     fields = Fields(domain.region, [("f", e) for e in expressions])
     pieces = pieces_of(cells, np.arange(cells.count)).halved()
     samples = fields.at(PieceBlock(cells, pieces, lattice(2, 9, 1e-3)).x)
-    for bounds, values in zip(enclose(fields.program, Sources({}, cells).over(pieces)), samples):
+    for bounds, values in zip(
+        enclosures_of(fields.program, Sources({}, cells).over(pieces)), samples
+    ):
         assert not ((values < bounds.low - 1e-12) | (values > bounds.high + 1e-12)).any()

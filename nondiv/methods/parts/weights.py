@@ -21,7 +21,7 @@ class Weights:
     """Collective.
 
     Attributes:
-        rho: The distance to where u may be singular, plus h/k²; but at most 1/√(γc).
+        rho: The distance to where u may be singular, plus h/k; but at most 1/√(γc).
         omega: Falls from one to zero towards the jumps of g, where u is not in H¹.
         from_jumps: The distance of each vertex to those.
     """
@@ -36,7 +36,7 @@ class Weights:
         size = np.linalg.norm(np.ptp(cells.corners, axis=1), axis=1)
         rows = np.repeat(np.column_stack([size, reaction, np.ones(cells.count)]), cells.dim + 1, 0)
         sums = accumulate(space, space.dofmap.list[: cells.count].ravel(), rows)
-        floor, reaction = sums[:, 0] / sums[:, 2] / degree**2, sums[:, 1] / sums[:, 2]
+        floor, reaction = sums[:, 0] / sums[:, 2] / degree, sums[:, 1] / sums[:, 2]
 
         distance = self._from(self._points[rim.holds(space, walls.dirichlet[rim.ancestors])])
         reach = diameter / 4

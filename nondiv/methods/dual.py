@@ -1,0 +1,163 @@
+"""The dual problem for u(x₀) in 2D, solved beside `Gradient`'s energy form with the same matrix.
+
+With −ΔG − div q = δ at x₀, and q = ∇y + Curl ψ + ℓ, the field τ = −(G + y)I + cof Dz represents the
+point value for any z that has a constant tangential part on each side. z makes the part Πτ small
+that the residuals do not measure.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.algebra.system import Equations
+from nondiv.equations.equation import Equation
+from nondiv.equations.operators import reference_operator
+from nondiv.meshes.cells import Cells
+from nondiv.methods.gradient import Gradient, Stabilised
+from nondiv.methods.parts.forms import gradient_jet
+from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
+from nondiv.methods.parts.scheme import Discretisation
+from nondiv.points.blocks import blocks
+from nondiv.points.nodes import accumulate
+from nondiv.support.parallel import total
+from nondiv.support.tensors import dot
+from nondiv.support.types import Entry, Mask, Matrix, Values, Vector
+
+_SMOOTHNESS = 5
+
+
+@dataclass(frozen=True)
+class Pole:
+    """x₀, and the radius of a disk about it in the domain; as numbers, or in UFL."""
+
+    centre: Vector
+    radius: Entry
+
+    def fields(self, x: Vector) -> tuple[Entry, Vector]:
+        """G and q. Together they make the fundamental solution Φ: ∇G + q = ∇Φ."""
+        symbolic = not isinstance(x[0], np.ndarray)
+        ln, least, most = (
+            (ufl.ln, ufl.min_value, ufl.max_value) if symbolic else (np.log, np.minimum, np.maximum)
+        )
+        y = [(x[i] - self.centre[i]) / self.radius for i in range(2)]
+        t = dot(y, y) + 1e-40
+        s = 1 - least(t, 1.0)
+        G = -(ln(least(t, 1.0)) + sum(s**j / j for j in range(1, _SMOOTHNESS + 1))) / (4 * np.pi)
+        profile = sum((s**j for j in range(1, _SMOOTHNESS)), 1.0) / most(t, 1.0)
+        return G, [-entry * profile / (2 * np.pi * self.radius) for entry in y]
+
+
+def curl(slope: Vector) -> Vector:
+    return [-slope[1], slope[0]]
+
+
+def dual_parts(A: Matrix, phi: Values, Dz: Matrix) -> tuple[Vector, Entry, Entry]:
+    """For τ = −φI + cof Dz and det A = 1: the two orthonormal components of Πτ, τ:B and τ:J."""
+    tau = [[Dz[1][1] - phi, -Dz[1][0]], [-Dz[0][1], Dz[0][0] - phi]]
+    # With R = A^(−1/2), Π keeps the symmetric traceless part of RτR.
+    scale = (A[0][0] + A[1][1] + 2) ** -0.5
+    R = [[(A[1][1] + 1) * scale, -A[0][1] * scale], [-A[0][1] * scale, (A[0][0] + 1) * scale]]
+    T = [[dot(left, [dot(row, right) for row in tau]) for right in R] for left in R]
+    rest = [(T[0][0] - T[1][1]) / 2**0.5, (T[0][1] + T[1][0]) / 2**0.5]
+    return rest, T[0][0] + T[1][1], T[1][0] - T[0][1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithDual(Gradient):
+    pole: Pole
+
+    def admit(self, equation: Equation) -> None:
+        self.refuse_others(equation)
+
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+        return Dual(self, equation, cells)
+
+
+class _Pinned(NodalSpaces):
+    """For a Neumann problem: the value is prescribed at one corner alone."""
+
+    def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
+        boundary = self.rim.boundary
+        corner, nodes = min(boundary.corners.tolist()), [np.empty(0, dtype=int)]
+        for block, numbers in self.rim.nodes(space, np.ones(len(self.rim.owners), dtype=bool)):
+            nodes.append(numbers[(block.x[0] == corner[0]) & (block.x[1] == corner[1])])
+        found = np.concatenate(nodes)
+        held = accumulate(space, found, np.ones((len(found), 1)))[:, 0] > 0
+        return held, np.zeros((len(held), 1, 1))
+
+
+class Dual(Stabilised):
+    """Attributes y, psi and z hold the dual solution once `solve` has run."""
+
+    def __init__(self, method: WithDual, equation: Equation, cells: Cells) -> None:
+        element = lagrange(cells, method.degree)
+        super().__init__(method, equation, cells, method.degree, element)
+        self.pole = method.pole
+        self._potentials = [
+            Field(s, element, vector=False) for s in (self._spaces, _Pinned(equation, cells))
+        ]
+        self.y, self.psi = (field.function for field in self._potentials)
+        self.z = fem.Function(self._w.space)
+
+    def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        mesh, dx, A = self.cells.mesh, self.forms.dx, self.forms.terms.A
+        *centre, radius = fem.Constant(mesh, np.array([*self.pole.centre, self.pole.radius]))
+        G, q = Pole(centre, radius).fields(ufl.SpatialCoordinate(mesh))
+        fresh = Accuracy(1e-11)  # These start from zero, not from the previous level.
+        for field, turned in zip(self._potentials, (False, True)):
+            u, v = ufl.grad(ufl.TrialFunction(field.space)), ufl.grad(ufl.TestFunction(field.space))
+            load = dot(q, curl(v) if turned else v) * dx
+            solver.solve(
+                Equations([field.unknown()], {(0, 0): ufl.inner(u, v) * dx}, {0: load}, True), fresh
+            )
+
+        test, sides = gradient_jet(ufl.TestFunction(self._w.space)), self._sides()
+        source = (A[0][0] + A[1][1]) * self.forms.terms.apply(test) - 2 * reference_operator(
+            test, 2, None
+        )
+        loads = [(G + self.y) * source * dx]
+        loads += [-self.forms.bilinear(gradient_jet(z), test, stabilised=True) for z in sides]
+        solver.solve(self.equations(), fresh, list(zip([self.z, *sides], loads)))
+        for z, share in zip(sides, self._best_shares(sides)):
+            self.z.x.array[:] += share * z.x.array
+
+    def _sides(self) -> list[fem.Function]:
+        """For all sides but three, a field whose tangential part is one there and else zero. The
+        three would only add constants and rotations, which Π does not see."""
+        rim, space = self._spaces.rim, self._w.space
+        angles, side = np.unique(np.arctan2(*(rim.boundary.normals + 0.0).T), return_inverse=True)
+        count, nodes, rows = len(angles), [np.empty(0, dtype=int)], [np.empty((0, 3))]
+        for block, numbers in rim.nodes(space, np.ones(len(rim.owners), dtype=bool)):
+            own = np.broadcast_to(side[rim.ancestors[block.rows]], block.shape)
+            nodes.append(numbers.ravel())
+            rows.append(np.reshape([*curl(block.normal), own], (3, -1)).T)
+        where, table = np.concatenate(nodes), np.vstack(rows)
+        tangents, result = table[:, :2], []
+        gram = accumulate(space, where, np.einsum("ni,nj->nij", tangents, tangents).reshape(-1, 4))
+        outer = gram.any(axis=1)
+        inverse = np.linalg.pinv(gram[outer].reshape(-1, 2, 2), 1e-14, hermitian=True)
+        for i in range(3, count):
+            wanted = accumulate(space, where, tangents * (table[:, 2:] == i))[outer]
+            result.append(fem.Function(space))
+            result[-1].x.array.reshape(-1, 2)[outer] = np.einsum("nij,nj->ni", inverse, wanted)
+        return result
+
+    def _best_shares(self, sides: list[fem.Function]) -> np.ndarray:
+        """The multiples of the `sides` that make ‖Πτ‖* least."""
+        gram = np.zeros((len(sides) + 1, len(sides) + 1))
+        for block in blocks(self.cells, self.forms.rule) if sides else ():
+            A, phi = (
+                self.forms.data(block).A,
+                self.pole.fields(block.x)[0] + block.values(self.y)[0],
+            )
+            rests = [
+                dual_parts(A, phi * (z is self.z), block.gradient(z))[0] for z in (self.z, *sides)
+            ]
+            root = np.sqrt(block.rule.weights[:, None] * np.abs(block.determinant))
+            columns = (np.array(rests) * root).reshape(len(rests), -1)
+            gram += columns @ columns.T
+        gram = total(self.cells.comm, gram)
+        return np.linalg.lstsq(gram[1:, 1:], -gram[1:, 0])[0]
