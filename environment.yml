@@ -20,3 +20,5 @@ dependencies:
   - h5py>=3.11
   - threadpoolctl>=3
   - pyvista>=0.47
+  - pip:
+      - pythoncdt>=2.0.2,<3

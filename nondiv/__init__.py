@@ -6,6 +6,7 @@ stack.start()
 
 from nondiv import gallery
 from nondiv.certify.estimate import Errors
+from nondiv.domains.ball import Ball
 from nondiv.domains.disk import Disk
 from nondiv.domains.domain import Domain
 from nondiv.domains.from_file import read_mesh
@@ -42,6 +43,7 @@ from nondiv.version import __version__
 
 __all__ = [
     "BFS",
+    "Ball",
     "BellmanProblem",
     "Control",
     "ControlSet",

@@ -1,6 +1,8 @@
 """Mesh files written by Gmsh itself, as users would make them."""
 
 import contextlib
+import math
+from functools import partial
 from pathlib import Path
 
 import gmsh
@@ -13,6 +15,21 @@ def _square(occ):
 def _two_materials(occ):
     left, right = occ.addRectangle(0, 0, 0, 0.5, 1), occ.addRectangle(0.5, 0, 0, 0.5, 1)
     occ.fragment([(2, left)], [(2, right)])
+
+
+def _unmerged(occ):
+    occ.addRectangle(0, 0, 0, 0.5, 1)
+    occ.addRectangle(0.5, 0, 0, 0.5, 1)
+
+
+def _overlapping(occ):
+    occ.addRectangle(0, 0, 0, 1, 1)
+    occ.addDisk(0.5, 0.5, 0, 0.2, 0.2)
+
+
+def _two_cubes(occ):
+    occ.addBox(0, 0, 0, 1, 1, 1)
+    occ.addBox(2, 0, 0, 1, 1, 1)
 
 
 def _disk(occ):
@@ -59,6 +76,41 @@ def ball(occ):
     occ.addSphere(0, 0, 0, 1)
 
 
+def cylinder(occ):
+    """Radius 1, from z = −1 to 1."""
+    occ.addCylinder(0, 0, -1, 0, 0, 2, 1)
+
+
+def shell(occ):
+    """Radii 0.5 and 1."""
+    occ.cut([(3, occ.addSphere(0, 0, 0, 1))], [(3, occ.addSphere(0, 0, 0, 0.5))])
+
+
+def _crack(occ, dim, start):
+    """(−1, 1)ᵈ and a crack in y = 0, from x = `start` to 0.5 and in 3D from z = −0.5 to 0.5."""
+    if dim == 2:
+        body = occ.addRectangle(-1, -1, 0, 2, 2)
+        crack = occ.addLine(occ.addPoint(start, 0, 0), occ.addPoint(0.5, 0, 0))
+    else:
+        body = occ.addBox(-1, -1, -1, 2, 2, 2)
+        crack = occ.addRectangle(start, -0.5, 0, 0.5 - start, 1)
+        occ.rotate([(2, crack)], 0, 0, 0, 1, 0, 0, math.pi / 2)
+    occ.fragment([(dim, body)], [(dim - 1, crack)])
+
+
+def open_crack(model):
+    """For `after`, with the shapes "crack-…"."""
+    dim = model.getDimension()
+    options = {"Dimension": dim - 1}
+    for name, lower, right in (("PhysicalGroup", 1, 0.6), ("OpenBoundaryPhysicalGroup", 2, -0.99)):
+        found = model.getEntitiesInBoundingBox(-1.1, -0.01, -0.6, right, 0.01, 0.6, dim - lower)
+        entities = [entity for _, entity in found]
+        options[name] = model.addPhysicalGroup(dim - lower, entities) if found else 0
+    for name, value in options.items():
+        gmsh.plugin.setNumber("Crack", name, value)
+    gmsh.plugin.run("Crack")
+
+
 def slab(occ):
     """The unit cube in two layers of prisms, or with `quads` of hexahedra."""
     occ.extrude([(2, occ.addRectangle(0, 0, 0, 1, 1))], 0, 0, 1, [2], recombine=True)
@@ -79,12 +131,22 @@ def hybrid(occ):
 SHAPES = {
     "square": _square,
     "two-materials": _two_materials,
+    "unmerged": _unmerged,
+    "overlapping": _overlapping,
+    "two-cubes": _two_cubes,
+    "ball": ball,
+    "cylinder": cylinder,
+    "shell": shell,
     "disk": _disk,
     "ellipse": _ellipse,
     "half-disk": _half_disk,
     "stadium": _stadium,
     "annulus": _annulus,
     "polyhedron": _polyhedron,
+    "crack-2d": partial(_crack, dim=2, start=-1),
+    "crack-2d-inside": partial(_crack, dim=2, start=-0.5),
+    "crack-3d": partial(_crack, dim=3, start=-1),
+    "crack-3d-inside": partial(_crack, dim=3, start=-0.5),
 }
 
 

@@ -54,6 +54,7 @@ def test_the_pins_satisfy_the_requirements():
 
 def test_the_conda_environment_agrees():
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    listed += listed.pop()["pip"]
     wanted = [*PROJECT["dependencies"], *EXTRAS["pyvista"], "python" + PROJECT["requires-python"]]
     version = re.search(r"==(\d+\.\d+)", EXTRAS["fenicsx"][0])[1]
     assert {*wanted, f"fenics-dolfinx={version}", "petsc=*=real_*"} <= set(listed)

@@ -21,7 +21,7 @@ class Domain:
         cell_tags: Tags for data such as `A={1: ..., 2: ...}`.
         corners: In 2D, which boundary vertices are corners; the boundary is smooth at the others.
             "auto" decides and logs the decision, "all" takes the mesh as a polygon, and a list
-            of points names them.
+            of points names them. In 3D, "all" takes a mesh of higher order as a polyhedron.
 
     Attributes:
         mesh: The mesh on which to define a `fem.Function` or a UFL expression as a datum.
@@ -55,8 +55,8 @@ class Domain:
 
     @property
     def curved(self) -> bool:
-        """Whether part of the boundary is a smooth arc."""
-        return self.region.boundary.arcs is not None
+        """Whether part of the boundary is a smooth arc or a curved face."""
+        return self.region.boundary.curved
 
     def refined(self, times: int = 1) -> Self:
         """The same domain, to be solved on a mesh refined uniformly `times` times. Collective."""

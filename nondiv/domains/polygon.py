@@ -1,151 +1,37 @@
 """A polygon given by its vertices."""
 
+from collections.abc import Iterable
+
 from mpi4py import MPI
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import Delaunay, KDTree
 
 from nondiv.domains.domain import Domain
+from nondiv.domains.polygons.constrained import triangulate_constrained
+from nondiv.domains.polygons.outlines import hole_loops, outer_loop, walked_twice
+from nondiv.domains.polygons.simple import triangulate_simple
 from nondiv.domains.region import region_of
 from nondiv.meshes.build import mesh_from_arrays
-from nondiv.support import checks
-from nondiv.support.errors import DomainError, place
 from nondiv.support.parallel import Comm
-from nondiv.support.tensors import angle, cross
-
-_MAX_VERTICES = 1000
-_LEAST_ANGLE = np.radians(20.0)
-_ROUNDS = 40
-_MAX_POINTS = 20_000
-
-
-def _canonical_loop(vertices: ArrayLike) -> np.ndarray:
-    """The distinct vertices, counterclockwise from the least."""
-    loop = checks.coordinates("vertices", vertices)
-    if loop.ndim != 2 or loop.shape[1] != 2 or len(loop) < 3:
-        raise DomainError("A Polygon needs a list of at least three vertices (x, y).")
-    if len(loop) > _MAX_VERTICES + 1:
-        raise DomainError(f"A Polygon takes at most {_MAX_VERTICES} vertices; use read_mesh.")
-    size = np.linalg.norm(np.ptp(loop, axis=0))
-    loop = loop[np.linalg.norm(loop - np.roll(loop, 1, axis=0), axis=1) > 1e-13 * size]
-    extents = np.linalg.svd(loop - loop[:1], compute_uv=False)
-    if len(loop) < 3 or extents[1] <= 1e-10 * extents[0]:
-        corner = place(np.asarray(vertices, dtype=float)[1])
-        raise DomainError(f"The polygon is degenerate at {corner}: its vertices lie on one line.")
-    _check_simple(loop)
-    if cross(loop - loop[0], np.roll(loop, -1, axis=0) - loop[0]).sum() < 0:
-        loop = loop[::-1]
-    return np.roll(loop, -np.lexsort(loop.T[::-1])[0], axis=0)
-
-
-def _check_simple(loop: np.ndarray) -> None:
-    chords = np.roll(loop, -1, axis=0) - loop
-    offsets = loop[None] - loop[:, None]
-    squares = np.sum(chords**2, axis=1)[:, None]
-    side = cross(chords[:, None], offsets) / squares
-    side[np.abs(side) < 1e-12] = 0.0
-    along = np.sum(chords[:, None] * offsets, axis=2) / squares
-    straddles = side * np.roll(side, -1, axis=1) < 0
-    touches = (side == 0) & (along >= 0) & (along < 1 - 1e-12) & ~np.eye(len(loop), dtype=bool)
-    bad = ((straddles & straddles.T) | touches).any(axis=0)
-    if bad.any():
-        raise DomainError(
-            f"The polygon crosses or touches itself at the edge from the corner "
-            f"{place(loop[bad][0])}. List the vertices in order round the boundary."
-        )
-
-
-def _angles(triangles: np.ndarray) -> np.ndarray:
-    return angle(np.roll(triangles, -1, 1) - triangles, np.roll(triangles, -2, 1) - triangles)
-
-
-def _inside(loop: np.ndarray, points: np.ndarray) -> np.ndarray:
-    rays = loop[None] - points[:, None]
-    return np.abs(angle(rays, np.roll(rays, -1, axis=1)).sum(axis=1)) > np.pi
-
-
-def _circumcircles(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sides = triangles[:, 1:] - triangles[:, :1]
-    offsets = np.linalg.solve(2 * sides, np.sum(sides**2, axis=2, keepdims=True))[..., 0]
-    return triangles[:, 0] + offsets, np.linalg.norm(offsets, axis=1)
-
-
-def _split_points(rim: np.ndarray, given: np.ndarray, size: float) -> np.ndarray:
-    """Where to split each boundary edge. At powers of two from a given vertex, so that the two
-    edges of a sharp corner do not keep splitting each other."""
-    chords = np.roll(rim, -1, axis=0) - rim
-    length = np.linalg.norm(chords, axis=1) / size
-    shell = 2.0 ** np.round(np.log2(length / 2) + 1e-3) / length
-    following = np.roll(given, -1)
-    return (
-        rim + np.where(given == following, 0.5, np.where(given, shell, 1 - shell))[:, None] * chords
-    )
-
-
-def _delaunay_refinement(loop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ruppert's algorithm, inserting many points a round."""
-    size = float(np.linalg.norm(np.ptp(loop, axis=0)))
-    rim, given, inner = loop, np.ones(len(loop), dtype=bool), np.empty((0, 2))
-    sharp = np.abs(angle(loop - np.roll(loop, 1, 0), np.roll(loop, -1, 0) - loop)) > 2 * np.pi / 3
-    result = None
-    # A frame keeps Qhull from making flat triangles along straight sides.
-    frame = np.array([[-3.0, -3.0], [3.0, -3.0], [3.0, 3.0], [-3.0, 3.0]])
-    for _ in range(_ROUNDS):
-        points = np.vstack([rim, inner])
-        # Rounding makes ties fall the same way in any units.
-        plane = np.round((points - loop[0]) / size, 11)
-        cells = Delaunay(np.vstack([plane, frame])).simplices
-        cells = cells[(cells < len(points)).all(axis=1)]
-        cells = cells[np.abs(_angles(plane[cells])).min(axis=1) > 1e-9]
-        cells = cells[_inside(loop, points[cells].mean(axis=1))]
-        edges = np.sort(np.stack([cells, np.roll(cells, 1, axis=1)], axis=2), axis=2)
-        sides = np.sort(np.column_stack([np.arange(len(rim)), np.roll(np.arange(len(rim)), -1)]))
-        split = ~np.isin(sides @ [len(points), 1], edges @ [len(points), 1])
-        if not split.any():
-            result = points, cells
-            angles = np.abs(_angles(plane[cells]))
-            tips = points[cells[np.arange(len(cells)), angles.argmin(axis=1)]]
-            hopeless = (tips[:, None] == loop[sharp]).all(axis=2).any(axis=1)
-            poor = (angles.min(axis=1) < _LEAST_ANGLE) & ~hopeless
-            if not poor.any() or len(points) > _MAX_POINTS:
-                break
-            centres, radii = _circumcircles(plane[cells[poor]])
-            ends = plane[sides]
-            reach = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2
-            near = np.linalg.norm(centres[:, None] - ends.mean(axis=1), axis=2) < reach * 1.001
-            outside = ~_inside(loop, loop[0] + size * centres)
-            # A centre beyond the boundary lies behind an edge that a vertex encroaches on.
-            split = near.any(axis=0) | (KDTree(plane).query(ends.mean(axis=1))[0] < reach * 0.999)
-            centres, radii = (v[~near.any(axis=1) & ~outside] for v in (centres, radii))
-            close = np.linalg.norm(centres[:, None] - centres, axis=2) < 0.9 * radii
-            inner = np.vstack([inner, loop[0] + size * centres[~np.tril(close, -1).any(axis=1)]])
-        where = np.flatnonzero(split) + 1
-        rim = np.insert(rim, where, _split_points(rim, given, size)[split], axis=0)
-        given = np.insert(given, where, False)
-    if result is None:
-        raise DomainError("The polygon is too thin to triangulate. Mesh it and use read_mesh.")
-    return result
-
-
-def _triangulate(loop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A fan round the mean of the vertices if its triangles are fair, else a Delaunay mesh."""
-    count = len(loop)
-    points = np.vstack([loop, loop.mean(axis=0)])
-    rim = np.arange(count)
-    fan = np.column_stack([rim, np.roll(rim, -1), np.full(count, count)])
-    if _angles(points[fan]).min() > _LEAST_ANGLE + 1e-9:
-        return points, fan
-    return _delaunay_refinement(loop)
 
 
 class Polygon(Domain):
     """The polygon with the given vertices, in order round the boundary either way. Collective.
 
-    Every vertex, also one on a straight side, becomes a vertex of the mesh.
+    Every vertex, also one on a straight side, becomes a vertex of the mesh. Where the boundary
+    runs into the domain and back along the same line, it leaves a slit.
+
+    Args:
+        holes: A list of vertices for each hole. Two vertices give a slit.
     """
 
-    def __init__(self, vertices: ArrayLike, *, comm: Comm = MPI.COMM_WORLD) -> None:
-        self.vertices = _canonical_loop(vertices)
-        mesh = mesh_from_arrays(comm, *_triangulate(self.vertices))
-        self.region = region_of(mesh, "all", precision=1e-14)
+    def __init__(
+        self, vertices: ArrayLike, *, holes: Iterable[ArrayLike] = (), comm: Comm = MPI.COMM_WORLD
+    ) -> None:
+        self.vertices = outer_loop(vertices)
+        self.holes = hole_loops(holes, self.vertices)
+        if self.holes or walked_twice(self.vertices).any():
+            points, cells = triangulate_constrained([self.vertices, *self.holes])
+        else:
+            points, cells = triangulate_simple(self.vertices)
+        self.region = region_of(mesh_from_arrays(comm, points, cells), "all", precision=1e-14)

@@ -10,8 +10,8 @@ from nondiv.support.tensors import adjugate
 def check_mesh(mesh: object) -> None:
     if not isinstance(mesh, Mesh):
         raise DomainError(
-            "The domain must be a Grid, a Polygon, a Disk, read_mesh(path) or a DOLFINx mesh, "
-            f"not {type(mesh).__name__}."
+            "The domain must be a Grid, a Polygon, a Disk, a Ball, read_mesh(path) or a DOLFINx "
+            f"mesh, not {type(mesh).__name__}."
         )
     if mesh.topology.cell_name() not in ("triangle", "quadrilateral", "tetrahedron"):
         raise DomainError(

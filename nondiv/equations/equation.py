@@ -141,7 +141,7 @@ def make_equation(
     cordes = judge(tally, None)
     judge = replace(judge, floor=floor)
     fields = [coefficients.fields, *([solution.fields] if solution else [])]
-    lookouts = Lookouts(cells, fields, dirichlet, nested=not (sets or region.boundary.arcs))
+    lookouts = Lookouts(cells, fields, dirichlet, nested=not (sets or region.boundary.curved))
     return Equation(
         region,
         coefficients,

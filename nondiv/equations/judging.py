@@ -22,7 +22,7 @@ def domain_caveat(region: Region, strict: bool) -> str | None:
     """Why the bound does not apply on this domain, if it does not."""
     reentrant = region.boundary.reentrant
     if len(reentrant) == 0:
-        return "the boundary is curved" if region.boundary.arcs else None
+        return "the boundary is curved" if region.boundary.curved else None
     where = "corner" if region.dim == 2 else "edge through"
     fault = f"The domain is not convex at the {where} {place(min(reentrant.tolist()))}"
     if strict:

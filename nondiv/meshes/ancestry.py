@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nondiv.meshes.keys import point_keys
-from nondiv.support.parallel import Comm, Directory
+from nondiv.support.parallel import Comm, Directory, total
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,29 @@ class Ancestry:
         return Ancestry(np.where(found, keys, self.rows.ravel()).reshape(-1, 3), self.weights)
 
     def parents(
-        self, comm: Comm, points: np.ndarray, numbers: np.ndarray
+        self,
+        comm: Comm,
+        points: np.ndarray,
+        numbers: np.ndarray,
+        of_cells: np.ndarray,
+        origin: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For the owned vertices, with these global numbers: their parents' numbers, or −1, and
-        the second one's weight. Collective."""
+        """For each vertex: its parents' numbers, or −1, and the second one's weight. Collective.
+
+        Args:
+            points, numbers: This rank's vertices, and their global numbers.
+            of_cells, origin: The owned cells' vertices among them, and those cells' origins.
+        """
         keys = point_keys(points)
         table = np.column_stack([self.rows[:, 1:], self.weights.view(np.int64)])
         born, rows = Directory(comm, self.rows[:, 0], table).find(keys)
-        present, parents = Directory(comm, keys, numbers).find(rows[:, :2].ravel())
+        vertices, wanted = Directory(comm, keys, numbers), rows[:, :2]
+        if total(comm, np.count_nonzero(vertices[keys] != numbers)):
+            # A place on a slit has two vertices, but only one within a cell of the domain's own
+            # mesh. Each such cell that holds a vertex holds its parents.
+            held, holders = of_cells.ravel(), np.repeat(origin, of_cells.shape[1])
+            vertices = Directory(comm, keys[held] ^ holders, numbers[held])
+            wanted = wanted ^ Directory(comm, numbers[held], holders, holders)[numbers][:, None]
+        present, parents = vertices.find(wanted.ravel())
         known = born & present.reshape(-1, 2).all(axis=1)
         return np.where(known[:, None], parents.reshape(-1, 2), -1), rows[:, 2].view(np.float64)

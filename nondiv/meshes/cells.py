@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 
 from nondiv.meshes.ancestry import Ancestry
 from nondiv.meshes.facets import boundary_facets
+from nondiv.meshes.true_boundary import Boundary
 from nondiv.support.types import Coordinates
 
 
@@ -68,6 +69,11 @@ class Cells:
         owners, local = self.outer_sides
         vertices = np.array(basix.topology(self.type)[self.dim - 1])[local]
         return owners, self.corners[owners[:, None], vertices]
+
+    def outer_ancestors(self, boundary: Boundary) -> np.ndarray:
+        """For each facet on the domain's boundary, its ancestor in `boundary`. Collective."""
+        owners, facets = self.outer_facets
+        return boundary.locate(self.origin[owners], facets.mean(axis=1))
 
     def origin_at(self, cells: np.ndarray, x: Coordinates) -> np.ndarray:
         """The ancestor in the domain's own mesh under each point."""

@@ -3,6 +3,9 @@
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
+from scipy.sparse import coo_array, csgraph
+
+from nondiv.support.tensors import adjugate
 
 
 def boundary_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -16,10 +19,13 @@ def boundary_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return cells, np.argmax(of_cells[cells] == facets[:, None], axis=1)
 
 
+def simplex_type(dim: int) -> basix.CellType:
+    return basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
+
+
 def facet_vertices(dim: int) -> np.ndarray:
     """The vertices of each facet of a simplex. Facet i lies opposite vertex i."""
-    cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
-    return np.array(basix.topology(cell)[dim - 1])
+    return np.array(basix.topology(simplex_type(dim))[dim - 1])
 
 
 def area_normals(facets: np.ndarray) -> np.ndarray:
@@ -28,3 +34,31 @@ def area_normals(facets: np.ndarray) -> np.ndarray:
     if facets.shape[2] == 2:
         return np.column_stack([first[:, 1], -first[:, 0]])
     return np.cross(first, facets[:, 2] - facets[:, 0])
+
+
+def components(count: int, pairs: np.ndarray) -> np.ndarray:
+    """The number of the connected part of each of `count` things, of which `pairs` are joined."""
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
+    return csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+
+
+def edge_vertices(dim: int) -> np.ndarray:
+    """The ends of each edge of a simplex, in the order of a quadratic cell's nodes."""
+    return np.array(basix.topology(simplex_type(dim))[1])
+
+
+def signed_volumes(corners: np.ndarray) -> np.ndarray:
+    """Of simplices (cells, vertices, d), times d!."""
+    return adjugate((corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0))[1]
+
+
+def facet_coordinates(sides: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The multiples of the `sides` (facets, d − 1, d) whose sum is nearest to each offset."""
+    gram = sides @ sides.transpose(0, 2, 1)
+    return np.linalg.solve(gram, sides @ offsets[..., None])[..., 0]
+
+
+def clipped(coordinates: np.ndarray) -> np.ndarray:
+    """Reference coordinates, moved into the reference simplex."""
+    coordinates = np.maximum(coordinates, 0.0)
+    return coordinates / np.maximum(coordinates.sum(axis=1, keepdims=True), 1.0)

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nondiv.meshes.facets import facet_vertices
+from nondiv.meshes.facets import facet_vertices, signed_volumes
 from nondiv.meshes.levelsets import LevelSet, zero_on_edges
 from nondiv.meshes.simplices import Simplices
 from nondiv.meshes.true_boundary import Boundary
 from nondiv.support.parallel import Directory, largest, number, together, total
-from nondiv.support.tensors import cross
 
 _SNAP = 0.2  # A vertex moves at most this fraction of an edge.
 _KEPT_AREA = 0.25  # No move may shrink a cell further.
@@ -49,10 +48,6 @@ def _among(mesh: Simplices, keys: np.ndarray, queries: np.ndarray) -> np.ndarray
     return found[inverse].reshape(queries.shape)
 
 
-def _areas(corners: np.ndarray) -> np.ndarray:
-    return cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-
-
 def _pinned(mesh: Simplices, boundary: Boundary, origin: np.ndarray | None) -> np.ndarray:
     """Keys of vertices that must stay: corners, those on arcs, and those between two origins."""
     cell, edge = np.nonzero(mesh.sides >= 0)
@@ -87,7 +82,7 @@ def _snap(
     moved, targets = (rows[inverse.reshape(-1, 3)] for rows in moves.find(distinct))
     while True:
         corners = np.where(moved[..., None], targets, mesh.corners)
-        crushed = _areas(corners) / _areas(mesh.corners) < _KEPT_AREA
+        crushed = signed_volumes(corners) / signed_volumes(mesh.corners) < _KEPT_AREA
         if total(mesh.comm, np.count_nonzero(crushed)) == 0:
             ancestry = mesh.ancestry.moved(mesh.comm, mesh.corners[moved], corners[moved])
             return replace(mesh, corners=corners, ancestry=ancestry), moved

@@ -1,16 +1,22 @@
 """Simplices as plain arrays, to be changed and then built into a mesh with curved edges."""
 
+import itertools
 from dataclasses import dataclass
+from functools import cache
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from nondiv.meshes.ancestry import Ancestry
 from nondiv.meshes.build import mesh_from_cells
-from nondiv.meshes.facets import facet_vertices
+from nondiv.meshes.facets import edge_vertices, signed_volumes, simplex_type
 from nondiv.meshes.true_boundary import Boundary
-from nondiv.support.parallel import Comm, largest
-from nondiv.support.tensors import cross
+from nondiv.support.parallel import Comm, Directory, largest, total
+from nondiv.support.tensors import adjugate
+
+_LEAST_JACOBIAN = 0.02  # Against that of the straight cell.
+_EASINGS = 8
 
 
 @dataclass(frozen=True)
@@ -24,29 +30,60 @@ class Simplices:
     source: np.ndarray  # The background cell that holds each cell.
     ancestry: Ancestry
 
+    @property
+    def dim(self) -> int:
+        return int(self.corners.shape[2])
+
     def edge_keys(self) -> np.ndarray:
-        """For triangles: a number for each edge that no vertex has. Collective."""
+        """A number for each edge that no vertex has. Collective."""
         span = int(largest(self.comm, self.keys)) + 1
-        ends = self.keys[:, facet_vertices(2)]
+        ends = self.keys[:, edge_vertices(self.dim)]
         return (ends.min(axis=2) + 1) * span + ends.max(axis=2)
 
     def build(self, boundary: Boundary, ghosts: bool) -> Mesh:
-        """The mesh, with quadratic geometry if the boundary has arcs. Collective."""
-        if boundary.arcs is None:
+        """The mesh, with quadratic geometry if the boundary is curved. Collective."""
+        if not boundary.curved:
             return mesh_from_cells(self.comm, self.keys, self.corners, ghosts=ghosts)
-        straight = self.corners[:, facet_vertices(2)].mean(axis=2)
-        middles, outer = straight.copy(), self.sides >= 0
-        middles[outer] = boundary.project(self.sides[outer], straight[outer])
-        folded = _folded(self.corners, middles)
-        middles[folded] = straight[folded]
-        keys = np.hstack([self.keys, self.edge_keys()])
-        nodes = np.hstack([self.corners, middles])
+        edges = self.edge_keys()
+        nodes = np.hstack([self.corners, self._middles(boundary, edges)])
+        keys = np.hstack([self.keys, edges])
         return mesh_from_cells(self.comm, keys, nodes, ghosts=ghosts, degree=2)
+
+    def _middles(self, boundary: Boundary, edges: np.ndarray) -> np.ndarray:
+        """The edges' nodes: on the boundary, unless that folds a cell."""
+        ends = edge_vertices(self.dim)
+        on_facet = (ends != np.arange(self.dim + 1)[:, None, None]).all(axis=2)
+        cell, facet, edge = np.nonzero((self.sides >= 0)[..., None] & on_facet)
+        index = self.sides[cell, facet]
+        targets = boundary.halfway(index, *self.corners[cell, ends[edge].T])
+        # In 3D, cells with no facet on the boundary have edges there too.
+        outer, targets = Directory(self.comm, edges[cell, edge], targets, index).find(edges.ravel())
+        outer, straight = outer.reshape(edges.shape), self.corners[:, ends].mean(axis=2)
+        middles = np.where(outer[..., None], targets.reshape(straight.shape), straight)
+        rim = np.flatnonzero(outer.any(axis=1))
+        for attempt in itertools.count():
+            folded = rim[_folded(self.corners[rim], middles[rim])]
+            if total(self.comm, len(folded)) == 0:
+                break
+            listed = edges[folded].ravel()
+            eased = Directory(self.comm, listed, listed).find(edges[rim].ravel())[0]
+            row, edge = np.nonzero(eased.reshape(edges[rim].shape))
+            at, kept = (rim[row], edge), 0.75 * (self.dim == 3 and attempt < _EASINGS)
+            middles[at] = straight[at] + kept * (middles[at] - straight[at])
+        return middles
+
+
+@cache
+def _slopes(dim: int) -> np.ndarray:
+    """The quadratic basis's derivatives on a lattice: (axis, point, node)."""
+    cell = simplex_type(dim)
+    element = basix.create_element(basix.ElementFamily.P, cell, 2)
+    lattice = basix.create_lattice(cell, 2 * dim - 2, basix.LatticeType.equispaced, True)
+    return element.tabulate(1, lattice)[1:, ..., 0]
 
 
 def _folded(corners: np.ndarray, middles: np.ndarray) -> np.ndarray:
-    """Quadratic triangles whose edges leave a vertex in the wrong order, or nearly so."""
-    after, before = np.roll(corners, -1, axis=1), np.roll(corners, 1, axis=1)
-    forward = 4 * (np.roll(middles, 1, axis=1) - corners) - (after - corners)
-    backward = 4 * (np.roll(middles, -1, axis=1) - corners) - (before - corners)
-    return (cross(forward, backward) / cross(after - corners, before - corners) < 0.02).any(axis=1)
+    """Quadratic cells whose Jacobian changes its sign, or nearly so."""
+    offsets = np.hstack([corners, middles]) - corners[:, :1]
+    jacobian = _slopes(corners.shape[2])[:, None] @ offsets.T
+    return (adjugate(jacobian)[1] / signed_volumes(corners) < _LEAST_JACOBIAN).any(axis=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,8 @@ from dolfinx.mesh import Mesh, refine
 from nondiv.meshes.ancestry import Ancestry
 from nondiv.meshes.build import balanced_ranks, input_index, mesh_from_cells, vertex_keys
 from nondiv.meshes.cells import Cells, corners_of, owned_count
-from nondiv.meshes.facets import facet_vertices
 from nondiv.meshes.fitting import fit
+from nondiv.meshes.following import followed
 from nondiv.meshes.levelsets import LevelSet
 from nondiv.meshes.partition import Layout
 from nondiv.meshes.simplices import Simplices
@@ -44,7 +44,7 @@ def _unshear(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Recompute each vertex as the exact mean of two vertices of its parent cell.
 
-    Returns the new vertices, and both ends of the edges that they halve.
+    Returns the new owned vertices, and those two for every vertex.
     """
     dim = fine.geometry.dim
     holder = np.empty(len(fine.geometry.x), dtype=np.int64)
@@ -59,7 +59,7 @@ def _unshear(
     start, end = exact[holder, first[pair]], exact[holder, second[pair]]
     x[:] = (start + end) / 2
     new = np.flatnonzero((first != second)[pair][: fine.geometry.index_map().size_local])
-    return new, start[new], end[new]
+    return new, start, end
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Triangulation:
         With `pin`, vertices on the edges of the domain's own mesh stay where they are.
         """
         ghosts = ghosts and self.comm.size > 1
-        if not (level_sets or ghosts or self.boundary.arcs):
+        if not (level_sets or ghosts or self.boundary.curved):
             return Layout(self.cells(), np.arange(self.count))
         simplices = self._simplices()
         if level_sets:
@@ -122,11 +122,14 @@ class Triangulation:
         parents = parents[input_index(fine, owned_count(fine))]
         new, start, end = _unshear(fine, parents, sheared, exact)
         previous = None if names is None else names[parents]
-        result = Triangulation(fine, self.origin[parents], self.boundary, previous)
-        if self.boundary.arcs:
-            result.follow_arcs()
-        ancestry = self.ancestry.extended(fine.geometry.x[new, :dim], start, end, 0.5)
-        result = replace(result, ancestry=ancestry)
+        origin, x = self.origin[parents], fine.geometry.x[:, :dim]
+        if self.boundary.curved:
+            x[:] = followed(Cells(fine, origin), self.boundary, start, end)
+        ancestry = self.ancestry.extended(x[new], start[new], end[new], 0.5)
+        pushed = (start == end).all(axis=1) & (x != start).any(axis=1)
+        if total(self.comm, np.count_nonzero(pushed)):
+            ancestry = ancestry.moved(self.comm, start[pushed], x[pushed])
+        result = Triangulation(fine, origin, self.boundary, previous, ancestry)
         average = float(total(self.comm, result.count)) / self.comm.size
         uneven = largest(self.comm, np.array(result.count)) > _IMBALANCE * average + 1
         return result.restore(result.state()) if uneven else result
@@ -152,29 +155,8 @@ class Triangulation:
             mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry
         )
 
-    def _on_boundary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each boundary facet's cell, its number there, and its ancestor in `boundary`."""
-        cells = self.cells()
-        owners, facets = cells.outer_facets
-        return *cells.outer_sides, self.boundary.locate(self.origin[owners], facets.mean(axis=1))
-
     def _simplices(self) -> Simplices:
-        cells, local, index = self._on_boundary()
-        sides = np.full(self.corners.shape[:2], -1)
-        sides[cells, local] = index
+        cells, sides = self.cells(), np.full(self.corners.shape[:2], -1)
+        sides[cells.outer_sides] = cells.outer_ancestors(self.boundary)
         keys = vertex_keys(self.mesh, self.count)
         return Simplices(self.comm, keys, self.corners, sides, np.arange(self.count), self.ancestry)
-
-    def follow_arcs(self) -> None:
-        """Move boundary vertices onto the arcs, on every rank that holds them."""
-        cells, local, index = self._on_boundary()
-        geometry = self.mesh.geometry
-        nodes = geometry.dofmaps[0][cells[:, None], facet_vertices(2)[local]].ravel()
-        index = np.repeat(index, 2)
-        targets = self.boundary.project(index, geometry.x[nodes, :2])
-        shift = np.linalg.norm(targets - geometry.x[nodes, :2], axis=1)
-        # Vertices that are on the arc already keep their exact coordinates.
-        moves = shift > 1e-14 * np.abs(self.boundary.facets).max()
-        numbers = geometry.index_map().local_to_global(np.arange(len(geometry.x), dtype=np.int32))
-        found, moved = Directory(self.comm, numbers[nodes[moves]], targets[moves]).find(numbers)
-        geometry.x[found, :2] = moved[found]

@@ -16,7 +16,7 @@ from nondiv.support.tensors import adjugate, dot
 from nondiv.support.types import Coordinates, Matrix
 
 _CHUNK = 100_000
-_NEIGHBOURS = 12
+_NEIGHBOURS = {2: 12, 3: 48}
 
 
 def pull_back(
@@ -58,6 +58,49 @@ def geometry_of(
     return mesh.ufl_domain().ufl_coordinate_element().basix_element, nodes
 
 
+def _gaps(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """About how far each point lies outside its cell, and its reference coordinates there."""
+    element, nodes = geometry_of(mesh, cells)
+    with np.errstate(all="ignore"):
+        reference, inverse = pull_back(element, nodes, points.T)
+        slopes: np.ndarray = np.array(inverse)
+        gaps = list(-reference / np.linalg.norm(slopes, axis=1))
+        if mesh.basix_cell() == basix.CellType.quadrilateral:
+            gaps += list((reference - 1) / np.linalg.norm(slopes, axis=1))
+        else:
+            gaps += [(reference.sum(axis=0) - 1) / np.linalg.norm(slopes.sum(axis=0), axis=0)]
+        if element.degree > 1:  # For a point outside, Newton's method may stop anywhere.
+            offsets = nodes - nodes[:, :1]
+            reached = np.sum(tabulate(element, reference) * offsets, axis=1)
+            miss = np.linalg.norm(reached - (points.T - nodes[:, 0]), axis=0)
+            gaps += [np.where(miss < 1e-6 * np.abs(offsets).max(axis=(0, 1)), -np.inf, np.inf)]
+    return np.nan_to_num(np.max(gaps, axis=0), nan=np.inf, posinf=np.inf), reference
+
+
+def _tree(mesh: Mesh, padding: float) -> geometry.BoundingBoxTree:
+    owned = np.arange(owned_count(mesh), dtype=np.int32)
+    return geometry.bb_tree(mesh, mesh.geometry.dim, padding=padding, entities=owned)
+
+
+def _candidates(
+    tree: geometry.BoundingBoxTree, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a point and a cell whose box holds it."""
+    if tree.num_bboxes == 0:
+        return np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32)
+    padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    links = geometry.compute_collisions_points(tree, padded)
+    return np.repeat(np.arange(len(points)), np.diff(links.offsets)), links.array
+
+
+def within(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Whether points that all ranks give alike lie in a cell. Collective."""
+    which, cells = _candidates(_tree(mesh, 0.0), points)
+    if len(cells):
+        which = which[_gaps(mesh, cells, points[which])[0] <= 1e-15 * np.abs(points).max()]
+    return total(mesh.comm, np.bincount(which, minlength=len(points))) > 0
+
+
 def _best(
     function: fem.Function, points: np.ndarray, which: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -67,15 +110,7 @@ def _best(
     mesh, width = space.mesh, space.dofmap.index_map_bs
     outside, values = np.full(len(points), np.inf), np.zeros((len(points), width))
     if len(cells):
-        with np.errstate(all="ignore"):
-            reference, inverse = pull_back(*geometry_of(mesh, cells), points[which].T)
-            slopes: np.ndarray = np.array(inverse)
-            gaps = list(-reference / np.linalg.norm(slopes, axis=1))
-            if mesh.basix_cell() == basix.CellType.quadrilateral:
-                gaps += list((reference - 1) / np.linalg.norm(slopes, axis=1))
-            else:
-                gaps += [(reference.sum(axis=0) - 1) / np.linalg.norm(slopes.sum(axis=0), axis=0)]
-        gap = np.nan_to_num(np.max(gaps, axis=0), nan=np.inf)
+        gap, reference = _gaps(mesh, cells, points[which])
         order = np.lexsort((gap, which))
         best = order[np.unique(which[order], return_index=True)[1]]
         table = tabulate(space.ufl_element().basix_element, reference[:, best])[0]
@@ -86,45 +121,34 @@ def _best(
     return least, total(mesh.comm, np.where((ranks == mesh.comm.rank)[:, None], values, 0.0))
 
 
-def _under_arcs(boundary: Boundary, points: np.ndarray, tolerance: float) -> np.ndarray:
-    """Whether points lie inside the arc whose chord they are furthest beyond."""
-    chords = boundary.facets
-    nearest = KDTree(chords.mean(axis=1)).query(points, min(4, len(chords)))[1]
-    height = np.sum((points[:, None] - chords[nearest, 0]) * boundary.normals[nearest], axis=2)
-    index = nearest[np.arange(len(points)), height.argmax(axis=1)]
-    reach = np.linalg.norm(chords[index, 1] - chords[index, 0], axis=1)
-    inside = boundary.is_curved(index) & (height.max(axis=1) < reach)
-    index, points = index[inside], points[inside]
-    beyond = (points - boundary.project(index, points)) * boundary.normal_at(index, points)
-    inside[inside] = beyond.sum(axis=1) <= tolerance
-    return inside
+def _near_curves(function: fem.Function, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`_best` among the cells near each point. Collective."""
+    mesh = function.function_space.mesh
+    count = owned_count(mesh)
+    near, cells = min(count, _NEIGHBOURS[mesh.geometry.dim]), np.empty(0, dtype=np.int32)
+    if count:
+        centres = corners_of(mesh, slice(count)).mean(axis=1)
+        cells = KDTree(centres).query(points, near)[1].ravel()
+    return _best(function, points, np.repeat(np.arange(len(points)), near), cells)
 
 
 def evaluate(function: fem.Function, points: np.ndarray, boundary: Boundary) -> np.ndarray:
     """Values (points, components) at points that all ranks give alike. Collective."""
-    mesh = function.function_space.mesh
-    count, dim = owned_count(mesh), mesh.geometry.dim
     diameter = boundary.diameter
     tolerance = 1e-10 * diameter + 1e-14 * np.abs(boundary.facets).max()
-    tree = geometry.bb_tree(mesh, dim, padding=tolerance, entities=np.arange(count, dtype=np.int32))
+    tree = _tree(function.function_space.mesh, tolerance)
     results = [np.empty((0, function.function_space.dofmap.index_map_bs))]
-    for start in range(0, len(points), _CHUNK):
-        some = points[start : start + _CHUNK]
-        which = cells = np.empty(0, dtype=np.int32)
-        if count:
-            links = geometry.compute_collisions_points(tree, np.pad(some, ((0, 0), (0, 3 - dim))))
-            which, cells = np.repeat(np.arange(len(some)), np.diff(links.offsets)), links.array
-        outside, values = _best(function, some, which, cells)
+    chunk = _CHUNK // (10 if boundary.curved and points.shape[1] == 3 else 1)
+    for start in range(0, len(points), chunk):
+        some = points[start : start + chunk]
+        outside, values = _best(function, some, *_candidates(tree, some))
         lost = np.flatnonzero(outside > tolerance)
-        if len(lost) and boundary.arcs:
-            # Quadratic cells fall slightly short of the curve; the nearest one is extended.
-            rim = lost[_under_arcs(boundary, some[lost], 1e-6 * diameter)]
-            near = min(count, _NEIGHBOURS)
-            if count:
-                centres = corners_of(mesh, slice(count)).mean(axis=1)
-                cells = KDTree(centres).query(some[rim], near)[1].ravel()
-            values[rim] = _best(function, some[rim], np.repeat(np.arange(len(rim)), near), cells)[1]
-            lost = np.setdiff1d(lost, rim)
+        if len(lost) and boundary.curved:
+            # Quadratic cells bulge out of their boxes, and fall slightly short of the boundary.
+            # The nearest one is extended.
+            outside, values[lost] = _near_curves(function, some[lost])
+            enclosed = boundary.encloses(some[lost], 1e-6 * diameter)
+            lost = lost[(outside > tolerance) & ~(enclosed & np.isfinite(outside))]
         if len(lost):
             raise InputError(
                 f"The point {place(some[lost[0]])}, number {start + lost[0]}, lies outside the "

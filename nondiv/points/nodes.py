@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from dolfinx import fem, la
 
-from nondiv.meshes.cells import Cells
+from nondiv.meshes.cells import Cells, corners_of
 from nondiv.meshes.true_boundary import Boundary
 from nondiv.points.blocks import Block
 from nondiv.points.rules import Rule, at_points
@@ -35,6 +35,18 @@ def accumulate(space: fem.FunctionSpace, nodes: np.ndarray, values: np.ndarray) 
     return sums.copy()
 
 
+def vertex_parents(vertices: fem.FunctionSpace, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """`Ancestry.parents` for the owned nodes of a P1 space. Collective."""
+    nodes, numbering = vertices.dofmap.list, vertices.dofmap.index_map
+    numbers = np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
+    points = np.empty((len(numbers), cells.dim))
+    points[nodes] = corners_of(cells.mesh, slice(None))
+    parents, weights = cells.ancestry.parents(
+        cells.comm, points, numbers, nodes[: cells.count], cells.origin
+    )
+    return parents[: numbering.size_local], weights[: numbering.size_local]
+
+
 def _facet_nodes(space: fem.FunctionSpace, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """For each boundary facet, its cell as a column, and the cell's nodes that lie on it."""
     owners, local = cells.outer_sides
@@ -61,14 +73,14 @@ def boundary_normals(
     """Which nodes lie on the boundary, and the normal at each: zero inside the domain, and zero
     on corners and ridges, where there are several. Collective."""
     owners, closure = _facet_nodes(space, cells)
-    index = boundary.locate(cells.origin[owners[:, 0]], cells.outer_facets[1].mean(axis=1))
+    index = cells.outer_ancestors(boundary)
     points = np.take_along_axis(node_points(space, cells, owners[:, 0]), closure[..., None], axis=1)
     normals = boundary.normal_at(np.repeat(index, closure.shape[1]), points.reshape(-1, cells.dim))
     nodes = space.dofmap.list[owners, closure].ravel()
     sums = accumulate(space, nodes, np.column_stack([normals, np.ones(len(nodes))]))
     outer, means = sums[:, -1] > 0, sums[:, :-1] / np.maximum(sums[:, -1:], 1)
     spread = accumulate(space, nodes, np.abs(normals - means[nodes])).max(axis=1)
-    smooth = outer & (spread < (1e-6 if boundary.arcs else 2e-14))
+    smooth = outer & (spread < (boundary.surface.kink if boundary.surface else 2e-14))
     result = np.zeros_like(means)
     result[smooth] = unit(means[smooth])
     return outer, result

@@ -75,9 +75,9 @@ def test_files_give_the_same_answer_however_saved(folder):
         assert bound_on(nondiv.read_mesh(path)) == pytest.approx(clean, rel=1e-9)
 
 
-def test_a_hole_and_a_missing_file_are_refused_on_all_ranks(folder):
-    with pytest.raises(nondiv.DomainError, match=r"ring\.msh: The mesh has a hole at"):
-        nondiv.read_mesh(gmsh_file(folder / "ring.msh", "annulus", 0.3))
+def test_a_faulty_and_a_missing_file_are_refused_on_all_ranks(folder):
+    with pytest.raises(nondiv.DomainError, match=r"two\.msh: The mesh has duplicated nodes at"):
+        nondiv.read_mesh(gmsh_file(folder / "two.msh", "unmerged", 0.3))
     with pytest.raises(nondiv.DomainError, match=r"absent\.msh"):
         nondiv.read_mesh(folder / "absent.msh")
 

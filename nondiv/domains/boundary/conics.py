@@ -43,13 +43,12 @@ def _end_angles(loop: np.ndarray, curved: np.ndarray, breaks: np.ndarray) -> np.
     return result * curved[:, None]
 
 
-def fit_arcs(
+def _convex_arcs(
     loop: np.ndarray, corner: np.ndarray, curved: np.ndarray, middles: np.ndarray | None
 ) -> Arcs:
-    """Arcs on the `curved` edges of a counterclockwise loop, tangent where there is no `corner`.
-
-    `middles` are further points, one on each edge.
-    """
+    """`fit_arcs` for edges that all bend to the left."""
+    if not curved.any():
+        return Arcs(curved, np.zeros((len(loop), 3, 2)), np.ones(len(loop)))
     chords = np.roll(loop, -1, axis=0) - loop
     before = np.roll(curved, 1)
     breaks = corner | (curved != before)
@@ -82,3 +81,22 @@ def fit_arcs(
     circle = np.cos((leave + arrive) / 2)
     plausible = np.abs(weight - circle) < 0.3 + 2 * (1 - circle)
     return Arcs(curved, control, np.where(plausible, weight, circle))
+
+
+def fit_arcs(
+    loop: np.ndarray, corner: np.ndarray, bend: np.ndarray, middles: np.ndarray | None
+) -> Arcs:
+    """Arcs on the edges of a loop, tangent where there is no `corner`.
+
+    `bend` is 1 on convex edges, −1 on concave ones and 0 on straight ones. `middles` are further
+    points, one on each edge.
+    """
+    corner = corner | (bend * np.roll(bend, 1) < 0)
+    convex = _convex_arcs(loop, corner, bend > 0, middles)
+    # In the mirror, the concave edges bend to the left.
+    mirror = np.array([-1.0, 1.0])
+    image = _convex_arcs(
+        loop * mirror, corner, bend < 0, None if middles is None else middles * mirror
+    )
+    concave = Arcs(image.curved, image.control * mirror, image.weight)
+    return Arcs.joined([convex, concave], np.arange(len(loop)) + len(loop) * (bend < 0))

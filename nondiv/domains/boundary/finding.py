@@ -3,8 +3,8 @@
 import logging
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from nondiv.domains.boundary.contacts import check_outside, on_slits
 from nondiv.domains.boundary.in_2d import Corners, boundary_in_2d
 from nondiv.domains.boundary.in_3d import boundary_in_3d
 from nondiv.domains.validity import check_cells
@@ -13,7 +13,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.meshes.facets import area_normals, facet_vertices
 from nondiv.meshes.true_boundary import Boundary
 from nondiv.support.errors import DomainError, place
-from nondiv.support.parallel import log, replicate, together
+from nondiv.support.parallel import Comm, log, replicate, together
 
 _MANY_FACES = 60
 
@@ -31,22 +31,41 @@ def _rounding(points: np.ndarray) -> float:
     return 1e-13
 
 
-def _check_cracks(keys: np.ndarray, facets: np.ndarray) -> None:
-    first = np.unique(keys.ravel(), return_index=True)[1]
-    points = facets.reshape(keys.size, -1)[first]
-    sizes = np.linalg.norm(facets[:, 1] - facets[:, 0], axis=1)
-    twins = KDTree(points).query_pairs(1e-5 * sizes.min(), output_type="ndarray")
-    if len(twins):
-        raise DomainError(
-            f"The mesh has duplicated nodes at {place(min(points[twins[:, 0]].tolist()))}, which "
-            "leave a crack. Merge them (in Gmsh: Coherence, or fragment the parts)."
+def _report(comm: Comm, boundary: Boundary, corners: Corners) -> None:
+    """Say what has been made of a user's mesh."""
+    slits = boundary.facets[on_slits(boundary.facets)] if len(boundary.reentrant) else []
+    if len(slits):
+        message = (
+            f"The mesh has a slit at {place(min(np.mean(slits, axis=1).tolist()))}, with nodes of "
+            "its own on each side. If that is not meant, merge them (in Gmsh: Coherence)."
         )
+        log(comm, logging.WARNING, message)
+    count, dim = boundary.facets.shape[:2]
+    curved = np.count_nonzero(boundary.is_curved(np.arange(count)))
+    if dim == 2 and isinstance(corners, str) and corners == "auto":
+        listed = "".join(f" {place(corner)}" for corner in boundary.corners[:12])
+        message = (
+            f"Boundary: {curved} of {count} edges lie on smooth arcs; {len(boundary.corners)} "
+            f'corners{listed}. To overrule this, give corners="all" or a list of corners.'
+        )
+        log(comm, logging.WARNING if curved else logging.INFO, message)
+    elif dim == 3 and curved:
+        log(comm, logging.INFO, f"Boundary: {curved} of {count} facets are quadratic.")
+    elif dim == 3 and (faces := len(np.unique(boundary.normals, axis=0))) > _MANY_FACES:
+        message = (
+            f"The mesh is taken as the polyhedron with its {faces} flat faces. If it stands "
+            "for a curved body, mesh it with cells of second order."
+        )
+        log(comm, logging.INFO, message)
 
 
 def find_boundary(
     cells: Cells, corners: Corners, edge_nodes: np.ndarray | None, precision: float | None
 ) -> Boundary:
-    """The boundary of a simplex mesh. Collective; every rank gets its boundary facets."""
+    """The boundary of a simplex mesh. Collective; every rank gets its boundary facets.
+
+    A mesh with a known `precision` is one of nondiv's own, and needs fewer checks.
+    """
     comm, mesh = cells.comm, cells.mesh
     with together(comm):
         check_cells(cells.corners)
@@ -57,34 +76,17 @@ def find_boundary(
     origin, keys, facets = (replicate(comm, rows) for rows in (cells.origin[owners], keys, facets))
     if len(keys) == 0:
         raise DomainError("The mesh has no cells, or no boundary.")
-    _check_cracks(keys, facets)
     noise = 4 * (precision or _rounding(facets)) * np.abs(facets).max()
-
-    if cells.dim == 3:
-        if not isinstance(corners, str):
-            raise DomainError("corners applies in 2D; a 3D mesh is always taken as a polyhedron.")
-        boundary = boundary_in_3d(origin, keys, facets, noise)
-        faces = len(np.unique(boundary.normals, axis=0))
-        if faces > _MANY_FACES and len(boundary.reentrant):
-            raise DomainError(
-                f"The mesh has {faces} flat faces, and is not convex at "
-                f"{place(min(boundary.reentrant.tolist()))}. If it stands for a curved body: in 3D "
-                "only polyhedra are supported."
-            )
-        if faces > _MANY_FACES:
-            message = (
-                f"The mesh is taken as the polyhedron with its {faces} flat faces. If it stands "
-                "for a curved body, results belong to the polyhedron and converge slowly."
-            )
-            log(comm, logging.WARNING, message)
-        return boundary
-    boundary = boundary_in_2d(origin, keys, facets, noise, corners, edge_nodes)
-    if isinstance(corners, str) and corners == "auto":
-        arcs = 0 if boundary.arcs is None else int(boundary.arcs.curved.sum())
-        listed = "".join(f" {place(corner)}" for corner in boundary.corners[:12])
-        message = (
-            f"Boundary: {arcs} of {len(keys)} edges lie on smooth arcs; {len(boundary.corners)} "
-            f'corners{listed}. To overrule this, give corners="all" or a list of corners.'
+    if cells.dim == 2:
+        boundary = boundary_in_2d(origin, keys, facets, noise, corners, edge_nodes)
+    elif isinstance(corners, str) and corners in ("auto", "all"):
+        boundary = boundary_in_3d(
+            origin, keys, facets, noise, edge_nodes if corners == "auto" else None
         )
-        log(comm, logging.WARNING if arcs else logging.INFO, message)
+    else:
+        raise DomainError('In 3D, corners must be "auto" or "all"; a list of corners is for 2D.')
+    if precision is None:
+        if len(boundary.reentrant):
+            check_outside(cells, boundary)
+        _report(comm, boundary, corners)
     return boundary

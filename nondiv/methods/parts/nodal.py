@@ -10,7 +10,7 @@ from nondiv.algebra.constraints import nodal
 from nondiv.algebra.system import Coarse, Unknown
 from nondiv.data.smooth import inward
 from nondiv.equations.equation import Equation
-from nondiv.meshes.cells import Cells, corners_of
+from nondiv.meshes.cells import Cells
 from nondiv.methods.parts.pair import Lift, Pair, SmoothJet
 from nondiv.points.blocks import blocks
 from nondiv.points.carried import transfer
@@ -21,6 +21,7 @@ from nondiv.points.nodes import (
     node_points,
     node_rule,
     on_boundary,
+    vertex_parents,
 )
 from nondiv.support.parallel import together
 from nondiv.support.types import Element
@@ -50,11 +51,7 @@ class NodalSpaces:
     @cached_property
     def parents(self) -> tuple[np.ndarray, np.ndarray]:
         """`Ancestry.parents` for the owned nodes of P1, whose numbering is that of vector P1."""
-        cells, dofmap = self.cells, self.vertices.dofmap
-        points = np.empty((dofmap.index_map.size_local + dofmap.index_map.num_ghosts, cells.dim))
-        points[dofmap.list] = corners_of(cells.mesh, slice(None))
-        numbers = np.arange(*dofmap.index_map.local_range)
-        return cells.ancestry.parents(cells.comm, points[: len(numbers)], numbers)
+        return vertex_parents(self.vertices, self.cells)
 
     def lift(self, w: "Field", u: "Field") -> Lift | None:
         if self.homogeneous:

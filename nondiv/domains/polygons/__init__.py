@@ -1,0 +1,1 @@
+"""From lists of vertices to a first mesh."""
