@@ -15,7 +15,6 @@ class Arcs:
     curved: np.ndarray
     control: np.ndarray  # (edges, 3, 2): start, apex, end.
     weight: np.ndarray
-    kink = 1e-6
 
     @classmethod
     def joined(cls, parts: Sequence["Arcs"], rows: np.ndarray) -> "Arcs":

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import basix
 import numpy as np
 
 from nondiv.meshes.facets import clipped, facet_coordinates
 from nondiv.support.tensors import unit
+
+_QUADRATIC = basix.create_element(basix.ElementFamily.P, basix.CellType.triangle, 2)
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,6 @@ class Sphere:
     curved: np.ndarray
     center: np.ndarray
     radius: float
-    kink = 1e-6
 
     def nearest(self, index: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         normals = unit(points - self.center)
@@ -31,16 +33,25 @@ class Patches:
 
     Attributes:
         bulges: (facets, 3, 3). From the middle of the side opposite each vertex to its curve.
+        normals: (facets, 6, 3). At the vertices and those middles, alike in the patches of a face.
     """
 
     curved: np.ndarray
     facets: np.ndarray
     bulges: np.ndarray
-    kink = 0.1  # The patches of a smooth face meet at small angles.
+    normals: np.ndarray
 
     def nearest(self, index: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        offsets, tangents = self._at(index, self._parameters(index, points))
-        return self.facets[index, 0] + offsets, unit(np.cross(tangents[:, 0], tangents[:, 1]))
+        parameters = self._parameters(index, points)
+        basis = _QUADRATIC.tabulate(0, parameters)[0] if len(index) else np.empty((0, 6, 1))
+        normals = unit(np.sum(basis * self.normals[index], axis=1))
+        return self.facets[index, 0] + self._at(index, parameters)[0], normals
+
+    def own_normals(self) -> np.ndarray:
+        """Like `normals`, but of each patch alone."""
+        index = np.repeat(np.arange(len(self.facets)), 6)
+        tangents = self._at(index, np.tile(_QUADRATIC.points, (len(self.facets), 1)))[1]
+        return unit(np.cross(tangents[:, 0], tangents[:, 1])).reshape(-1, 6, 3)
 
     def halfway(self, index: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         # In the parameters, so that the middle of an edge on a ridge is on that ridge.

@@ -20,12 +20,8 @@ class Surface(Protocol):
     def curved(self) -> np.ndarray:
         """Whether each facet is curved."""
 
-    @property
-    def kink(self) -> float:
-        """How far the normals at one point may differ from their mean where there is no ridge."""
-
     def nearest(self, index: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest points, and the outer unit normals there."""
+        """The nearest points, and the outer unit normals there, which jump only at ridges."""
 
     def halfway(self, index: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The points between two of the surface."""

@@ -80,7 +80,7 @@ def boundary_normals(
     sums = accumulate(space, nodes, np.column_stack([normals, np.ones(len(nodes))]))
     outer, means = sums[:, -1] > 0, sums[:, :-1] / np.maximum(sums[:, -1:], 1)
     spread = accumulate(space, nodes, np.abs(normals - means[nodes])).max(axis=1)
-    smooth = outer & (spread < (boundary.surface.kink if boundary.surface else 2e-14))
+    smooth = outer & (spread < (1e-6 if boundary.curved else 2e-14))
     result = np.zeros_like(means)
     result[smooth] = unit(means[smooth])
     return outer, result
