@@ -7,6 +7,7 @@ stack.start()
 from nondiv import gallery
 from nondiv.certify.findings import Errors
 from nondiv.data.sources import Pointwise
+from nondiv.domains.ball import Ball
 from nondiv.domains.disk import Disk
 from nondiv.domains.domain import Domain
 from nondiv.domains.from_file import read_mesh
@@ -45,6 +46,7 @@ from nondiv.version import __version__
 
 __all__ = [
     "BFS",
+    "Ball",
     "BellmanProblem",
     "Control",
     "ControlSet",

@@ -127,7 +127,7 @@ def test_a_stopped_run_resumes_on_other_ranks(folder, method, how, first, second
     assert (
         python("-m", "nondiv", *words, "--resume", "--max-dofs", size, ranks=second).returncode == 0
     )
-    chosen = nondiv.BFS() if method == "bfs" else None
+    chosen = nondiv.BFS() if method == "bfs" else nondiv.Gradient()
     whole = nondiv.adapt(nondiv.gallery.experiment2(), chosen, max_dofs=size)
     bounds = [level["error_bound"] for level in record(folder)["levels"]]
     assert bounds == pytest.approx([level.error_bound for level in whole.history], rel=1e-7)

@@ -22,7 +22,7 @@ from nondiv.equations.operators import Terms, rot
 from nondiv.methods.dual import Dual, Pole, curl, dual_parts
 from nondiv.methods.parts.pair import Lift
 from nondiv.points.blocks import Block, PieceBlock
-from nondiv.points.locate import evaluate
+from nondiv.points.locate import Locator
 from nondiv.support.parallel import largest, normalised, total
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Vector
@@ -97,7 +97,7 @@ def _lifted_value(level: Dual, lift: Lift | None) -> float:
     point, equation = np.array([level.pole.centre]), level.equation
 
     def at(function: fem.Function) -> float:
-        return float(evaluate(function, point, equation.region.boundary)[0, 0])
+        return float(Locator(function, equation.region.boundary)(point)[0, 0])
 
     if lift is None or at(lift.cutoff) < 1e-300:
         return at(level.pair.u)

@@ -110,7 +110,7 @@ class _Quadrature:
         self._least = order + self._tensor
         self._order = max(self._least, min(raised, order + 2) if cells.dim == 2 else 0)
         self._rows = part.integrands.count + 3
-        if part.lookout.switches or part.lookout.functions and self._tensor:
+        if part.lookout.switches:
             found = self._search.dissect(pieces_of(cells, part.index), diameter)
         else:
             found = self._search.unsuspected(pieces_of(cells, part.index[:0]))

@@ -113,12 +113,15 @@ def _ray_integrals(
 
     tips = last[singular]
     nil = 1e-6 * np.add.reduceat(sums[:-1], last - layers, axis=1)[:, singular]
-    tails = geometric_tail(sums[:-1, tips - 2], sums[:-1, tips - 1], _SLOWEST, nil)
-    # The same tail from layers further out, where the power law is less pure.
-    earlier = geometric_tail(sums[0, tips - 6], sums[0, tips - 5], _SLOWEST, nil[0])
-    earlier -= sum(sums[0, tips - i] for i in range(1, 5))
-    with np.errstate(invalid="ignore"):
-        sums[-1, tips] = np.fmin(abs(tails[0]), 2 * abs(tails[0] - earlier) + 5e-3 * abs(tails[0]))
+    with np.errstate(all="ignore"):
+        innermost = sums[:-1, tips - 1]
+        inner, outer = innermost / sums[:-1, tips - 2], sums[:-1, tips - 5] / sums[:-1, tips - 6]
+        # Where the series is slow, the bounded part's effect on the ratio halves in two layers.
+        ratio = np.clip(inner - (outer - inner) / 3, 0.0, None)
+        ratio = np.where(np.abs(outer - inner) < 0.02, ratio, np.fmin(inner, 0.99))
+        tails = geometric_tail(innermost / ratio, innermost, _SLOWEST, nil)
+        plainer = geometric_tail(sums[0, tips - 2], innermost[0], _SLOWEST, nil[0])
+        sums[-1, tips] = np.fmin(abs(tails[0]), 2 * abs(tails[0] - plainer) + 5e-3 * abs(tails[0]))
     sums[:-1, tips] = tails
     return np.array([np.bincount(ray[origin][stretch], row, len(rays)) for row in sums])
 

@@ -74,7 +74,8 @@ def estimate_weighted(
     infinite = total(cells.comm, integrals.diverges[-3:].any(axis=1).astype(int)) > 0
     norms = np.where(infinite, math.inf, np.sqrt(sums[2:])).tolist()
     cordes = level.method.constants(equation, equation.judge(sampler.tally, known))
-    caveat = equation.caveat or "Weighted gives none"
+    fails = not cordes.holds and equation.judge.perturbed(cordes) is None
+    caveat = equation.caveat or ("the Cordes condition fails" if fails else "Weighted gives none")
     estimator = math.sqrt(sums[0])
     measured = Errors(*norms) if equation.exact else None
     return Estimate(squares, estimator, estimator, squares, caveat, measured, cordes, values)

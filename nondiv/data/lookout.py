@@ -8,7 +8,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import basix
 import numpy as np
 import ufl
 
@@ -83,8 +82,6 @@ class Search:
     def __init__(self, lookout: Lookout, cells: Cells) -> None:
         self.cells, self._switches = cells, lookout.switches
         self._sources = Sources(lookout.functions, cells)
-        # The data of a rectangle come from two triangles.
-        self._always = bool(lookout.functions) and cells.type == basix.CellType.quadrilateral
         self._kinds = np.array([switch.kind for switch in lookout.switches], dtype=int)[:, None]
         self._conditions = sorted({c for switch in lookout.switches for c, _ in switch.guards})
         functions = [switch.function for switch in lookout.switches]
@@ -120,7 +117,7 @@ class Search:
         """Pieces that cover those cells of `whole` in which some switch matters."""
         with together(self.cells.comm):
             pieces = self._judged(whole, 0)
-            rough = pieces.hidden | pieces.slopes.any(axis=1) | self._always
+            rough = pieces.hidden | pieces.slopes.any(axis=1)
             pieces = pieces[np.isin(pieces.cell, pieces.cell[rough])]
         comm, count, dim = self.cells.comm, self.cells.count, pieces.corners.shape[1] - 1
         done: list[Judged] = []

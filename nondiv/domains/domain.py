@@ -1,16 +1,24 @@
 """A domain as users hold it."""
 
 import copy
+from dataclasses import replace
 from typing import Self
 
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry
 
 from nondiv.domains.boundary.in_2d import Corners
+from nondiv.domains.labels import labels_of
 from nondiv.domains.region import Region, edge_nodes_of, region_of
 from nondiv.domains.validity import check_mesh
 from nondiv.support import checks
 from nondiv.support.errors import DomainError
-from nondiv.support.parallel import Comm
+from nondiv.support.parallel import Comm, replicate
+
+
+def _check_tags(name: str, tags: MeshTags, mesh: Mesh, dim: int) -> None:
+    fits = isinstance(tags, MeshTags) and tags.dim == dim
+    if not fits or tags.topology is not mesh.topology._cpp_object:  # noqa: SLF001
+        raise DomainError(f"{name}_tags must be MeshTags on the {name}s of this mesh.")
 
 
 class Domain:
@@ -19,9 +27,10 @@ class Domain:
     Args:
         mesh: Triangles, quadrilaterals or tetrahedra.
         cell_tags: Tags for data such as `A={1: ..., 2: ...}`.
+        facet_tags: Tags by which boundary conditions choose their parts.
         corners: In 2D, which boundary vertices are corners; the boundary is smooth at the others.
             "auto" decides and logs the decision, "all" takes the mesh as a polygon, and a list
-            of points names them.
+            of points names them. In 3D, "all" takes a mesh of higher order as a polyhedron.
 
     Attributes:
         mesh: The mesh on which to define a `fem.Function` or a UFL expression as a datum.
@@ -30,15 +39,25 @@ class Domain:
     region: Region
 
     def __init__(
-        self, mesh: Mesh, *, cell_tags: MeshTags | None = None, corners: Corners = "auto"
+        self,
+        mesh: Mesh,
+        *,
+        cell_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
+        corners: Corners = "auto",
     ) -> None:
         check_mesh(mesh)
         region = region_of(mesh, corners, edge_nodes_of(mesh))
         if cell_tags is not None:
-            fits = isinstance(cell_tags, MeshTags) and cell_tags.dim == region.dim
-            if not fits or cell_tags.topology is not mesh.topology._cpp_object:  # noqa: SLF001
-                raise DomainError("cell_tags must be MeshTags on the cells of this mesh.")
+            _check_tags("cell", cell_tags, mesh, region.dim)
             region = region.tagged(cell_tags.indices, cell_tags.values)
+        if facet_tags is not None:
+            _check_tags("facet", facet_tags, mesh, region.dim - 1)
+            mesh.topology.create_connectivity(region.dim - 1, region.dim)
+            nodes = entities_to_geometry(mesh, region.dim - 1, facet_tags.indices)[:, : region.dim]
+            own = mesh.geometry.x[nodes, : region.dim], facet_tags.values
+            facets, tags = (replicate(region.comm, rows) for rows in own)
+            region = replace(region, labels=labels_of(region.boundary, facets, tags, {}))
         self.region = region
 
     @property
@@ -55,8 +74,8 @@ class Domain:
 
     @property
     def curved(self) -> bool:
-        """Whether part of the boundary is a smooth arc."""
-        return self.region.boundary.arcs is not None
+        """Whether part of the boundary is a smooth arc or a curved face."""
+        return self.region.boundary.curved
 
     def refined(self, times: int = 1) -> Self:
         """The same domain, to be solved on a mesh refined uniformly `times` times. Collective."""

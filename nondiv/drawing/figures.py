@@ -147,7 +147,7 @@ def plot(
     cells: Cells, functions: Functions, field: str, path: str | os.PathLike[str] | None
 ) -> "Figure | None":
     """A figure of the whole domain on the first rank, and None on the others. Collective."""
-    known = [*functions, "mesh"] + ["surface"] * (cells.dim == 2)
+    known = [*functions, "mesh", "boundary"] + ["surface"] * (cells.dim == 2)
     if field not in known:
         raise InputError(f"field must be one of {', '.join(known)}; not {field!r}.")
     pieces, figure = cells.comm.gather(local_piece(cells, functions)), None

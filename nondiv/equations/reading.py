@@ -28,7 +28,6 @@ from nondiv.meshes.cells import Cells
 from nondiv.points.pieces import pieces_of
 from nondiv.points.rim import Rim
 from nondiv.support import checks
-from nondiv.support.errors import InputError
 from nondiv.support.parallel import together
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Datum, Formula
@@ -121,10 +120,6 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     provable = not (stated or caveat or any(isinstance(key, Sampled) for key in functions))
     floor = epsilon_floor(coefficients, cells, explored.pieces, tally) if provable else None
     cordes = judge(tally, None)
-    if not walls.absorbing and not cordes.reaction_max:
-        raise InputError(
-            "Nothing fixes the constant in u: there is no Dirichlet part, and c and k are zero."
-        )
 
     found = (
         []

@@ -95,7 +95,7 @@ def enclose(
             float(equation.extension.at(np.array(pole.centre))[0]), 0.0, True, solve(problem)
         )
     equation = equation.fitted() if worth_fitting(equation) else equation
-    lookouts, latest = lookouts_with_pole(equation, pole), []
+    lookouts, latest = lookouts_with_pole(equation, pole), list[Enclosure]()
 
     def goal(level: Discretisation, solution: Solution, found: Estimate) -> np.ndarray | None:
         assert isinstance(level, Dual)

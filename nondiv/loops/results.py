@@ -13,17 +13,21 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from nondiv.certify.findings import Errors
+from nondiv.data.sources import Pointwise
+from nondiv.domains.region import Region
 from nondiv.drawing import figures, vtk
+from nondiv.drawing.parts import draw_parts
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells
 from nondiv.methods.parts.pair import Pair
 from nondiv.points.blocks import blocks
-from nondiv.points.locate import evaluate
+from nondiv.points.gathered import Gathered, Polynomials
+from nondiv.points.locate import Locator
 from nondiv.points.nodes import node_rule
 from nondiv.support import checks
 from nondiv.support.errors import InputError
-from nondiv.support.parallel import together
+from nondiv.support.parallel import replicate, together
 
 _UNRESOLVED = 0.1  # Of the range of u.
 
@@ -139,10 +143,13 @@ class Solution(Level):
         return self._at(self.gradient, points)
 
     def plot(self, path: str | os.PathLike[str] | None = None, field: str = "u") -> "Figure | None":
-        """Draw "u", "gradient", "indicators", "control", "mesh" or "surface". Collective.
+        """Draw "u", "gradient", "indicators", "control", "mesh", "boundary" or "surface".
 
         Returns a Matplotlib figure on the first rank, and None on the others; saves it to `path`.
+        Collective.
         """
+        if field == "boundary":
+            return self._plot_boundary(path)
         return figures.plot(self.state.cells, self.functions(), field, path)
 
     def to_pyvista(self) -> "pyvista.UnstructuredGrid":
@@ -152,6 +159,34 @@ class Solution(Level):
     def functions(self) -> dict[str, fem.Function]:
         functions = {"u": self.u, "gradient": self.gradient, "indicators": self.indicators}
         return functions if self.control is None else functions | {"control": self.control}
+
+    def as_datum(self, region: Region) -> Pointwise:
+        """For use in a problem on `region`. Every rank gets a copy of u. Collective."""
+        own = self.state.equation.region.boundary
+        boxes = [
+            np.array([f(b.facets, axis=(0, 1)) for f in (np.min, np.max)])
+            for b in (own, region.boundary)
+        ]
+        slack = own.diameter * (0.2 if own.curved else 1e-9)
+        if boxes[0].shape != boxes[1].shape or np.abs(boxes[0] - boxes[1]).max() > slack:
+            raise InputError("A Solution in the data belongs to another domain.")
+        element = self.u.function_space.ufl_element()
+        return Pointwise(Gathered(Polynomials.of(self.u), element, own))
+
+    def _plot_boundary(self, path: str | os.PathLike[str] | None) -> "Figure | None":
+        cells, walls, figure = self.state.cells, self.state.equation.walls, None
+        boundary = self.state.equation.region.boundary
+        facets, part = boundary.facets, walls.part
+        if boundary.curved:  # The solution's own facets are closer to the curve.
+            own = cells.outer_facets[1], part[cells.outer_ancestors(boundary)]
+            facets, part = (replicate(cells.comm, rows) for rows in own)
+        labels = [f"{wall.kind}, boundary[{i}]" for i, wall in enumerate(walls.parts[:-1])]
+        with together(cells.comm):
+            if cells.comm.rank == 0:
+                figure = draw_parts(facets, part, [*labels, "Dirichlet, g"], path is None)
+                if path is not None:
+                    figures.save(figure, path)
+        return figure
 
     def _at(self, function: fem.Function, points: ArrayLike) -> np.ndarray:
         comm, dim = self.state.cells.comm, self.state.cells.dim
@@ -165,7 +200,7 @@ class Solution(Level):
         flat = np.ascontiguousarray(array.reshape(-1, dim))
         if len(set(comm.allgather(zlib.crc32(flat)))) > 1:
             raise InputError("All ranks must give the same points; broadcast them first.")
-        values = evaluate(function, flat, self.state.equation.region.boundary)
+        values = Locator(function, self.state.equation.region.boundary)(flat)
         return values.reshape(*array.shape[:-1], values.shape[1])
 
 

@@ -73,7 +73,7 @@ class Rim:
         self.cells, self.boundary = cells, boundary
         self.owners, self.local = cells.outer_sides
         self.corners = cells.outer_facets[1]
-        self.ancestors = boundary.locate(cells.origin[self.owners], self.corners.mean(axis=1))
+        self.ancestors = cells.outer_ancestors(boundary)
         self.sizes = np.linalg.norm(np.ptp(self.corners, axis=1), axis=1)
 
     def blocks(self, chosen: Mask, rule: Rule) -> Iterator[FacetBlock]:

@@ -119,7 +119,7 @@ def test_a_load_that_is_barely_square_integrable(p, line):
 def test_narrow_jumps_of_g_and_jumps_at_vertices_are_refused(domain, g):
     domain = domain()
     with pytest.raises(nondiv.InputError, match="no H² extension"):
-        nondiv.Problem(domain, np.eye(domain.dim), 0.0, g=g)
+        nondiv.Problem(domain, np.eye(domain.dim), 0.0, g=g, strict=True)
 
 
 @pytest.mark.parametrize("g", [lambda x: abs(x[0]) + x[1], lambda x: ufl.dot(x, x) ** 0.6])

@@ -14,8 +14,8 @@ from nondiv import Grid, Polygon, Problem
 L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
 
 
-def square(A=A2, f=1.0, **data):
-    return Problem(grid(4, low=0), A, f, **data)
+def square(A=A2, f=1.0, strict=True, **data):
+    return Problem(grid(4, low=0), A, f, strict=strict, **data)
 
 
 def in_a_corner(x, bad, good):
@@ -33,7 +33,6 @@ def step(x):
 
 CASES = {
     "must be a 2×2 matrix.*not a 3×3": lambda: square(np.eye(3)),
-    "not a scalar.*ufl.Identity": lambda: square(2.0),
     "rows differ": lambda: square([[1, 0], [1]]),
     "f has the wrong shape": lambda: square(f=[1, 2]),
     "f is missing": lambda: square(f=None),
@@ -62,8 +61,10 @@ CASES = {
     r"boundary point \(0.3, [01]\)": lambda: square(g=lambda x: abs(x[0] - 0.3)),
     "interfaces must be a list": lambda: square(interfaces=lambda x: x[0]),
     "in 2D only": lambda: Problem(grid(1, 3), np.eye(3), 1, interfaces=[lambda x: x[0]]),
-    r"Cordes condition fails at \(.*ε = -0.5": lambda: Problem(grid(1, 3), np.diag([1, 1, 9]), 1),
-    r"not convex at the corner \(1, 1\)": lambda: Problem(Polygon(L_SHAPE), A2, 1),
+    r"Cordes condition fails at \(.*ε = -0.5": lambda: Problem(
+        grid(1, 3), np.diag([1, 1, 9]), 1, strict=True
+    ),
+    r"not convex at the corner \(1, 1\)": lambda: Problem(Polygon(L_SHAPE), A2, 1, strict=True),
     "degenerate at": lambda: Polygon([(0, 0), (1, 1), (2, 2)]),
     "crosses or touches itself": lambda: Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]),
     "at least three vertices": lambda: Polygon([(0, 0), (1, 1)]),
@@ -123,7 +124,7 @@ def test_refused(message):
     ("make", "caveat"),
     [
         (lambda: Problem(Polygon(L_SHAPE), A2, 1.0, strict=False), "not convex"),
-        (lambda: square(b=[1, 0], strict=False), "Cordes"),
+        (lambda: square(b=[9, 0], strict=False), "Cordes"),
     ],
 )
 def test_not_strict_warns_and_gives_no_bound(make, caveat, caplog):
@@ -133,7 +134,9 @@ def test_not_strict_warns_and_gives_no_bound(make, caveat, caplog):
 
 
 def test_a_stated_epsilon_is_used():
-    sampled, stated = (nondiv.solve(square(**given)) for given in ({}, {"epsilon": 0.3}))
+    sampled, stated = (
+        nondiv.solve(square(**given), nondiv.Gradient()) for given in ({}, {"epsilon": 0.3})
+    )
     assert (sampled.cordes.epsilon, stated.cordes.epsilon) == pytest.approx((0.6, 0.3))
     assert stated.error_bound > 1.5 * sampled.error_bound
 

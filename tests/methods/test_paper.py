@@ -114,7 +114,9 @@ def test_numbers_agree_with_dolfinx_integration():
     R = math.sqrt(integral((0.4 * ufl.inner(paper.checkerboard(x), error)) ** 2 * dx))
     S = math.sqrt(integral(ufl.rot(w) ** 2 * dx))
     bound = (math.sqrt(0.4) * R + math.sqrt(R**2 + 0.6 * S**2)) / 0.6
-    assert solution.error_bound == pytest.approx(bound, rel=1e-5)
+    energy = math.sqrt(R**2 / 0.4**2 / 3 + S**2)  # det A = 3, and so is its condition number.
+    assert solution.energy_error == pytest.approx(energy, rel=1e-5)
+    assert solution.error_bound == pytest.approx(min(bound, math.sqrt(3) * energy), rel=1e-5)
     indicators = solution.indicators.x.array[: solution.state.cells.count]
     assert solution.mesh.comm.allreduce(indicators @ indicators) == pytest.approx(
         solution.estimator**2

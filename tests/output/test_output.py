@@ -145,7 +145,7 @@ def test_without_opengl_one_line_says_what_was_skipped(folder, monkeypatch, capl
     real = subprocess.run
     crash = [sys.executable, "-c", "import os; os.kill(os.getpid(), 9)"]
     monkeypatch.setattr(subprocess, "run", lambda _, **options: real(crash, **options))
-    nondiv.run(gallery.exit_time(), out=folder, max_dofs=100, name=r"cost in $ \frac{ or $")
+    nondiv.run(gallery.exit_time(), out=folder, max_dofs=600, name=r"cost in $ \frac{ or $")
     assert [r.message[:45] for r in caplog.records] == [
         "Skipped surface.png: PyVista could not draw ("
     ]

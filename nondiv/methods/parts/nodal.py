@@ -21,6 +21,7 @@ from nondiv.points.nodes import (
     node_points,
     node_rule,
     on_boundary,
+    vertex_parents,
 )
 from nondiv.points.rim import Rim
 from nondiv.support.parallel import together
@@ -98,9 +99,7 @@ class NodalSpaces:
     @cached_property
     def parents(self) -> tuple[np.ndarray, np.ndarray]:
         """`Ancestry.parents` for the owned nodes of P1, whose numbering is that of vector P1."""
-        cells, dofmap = self.cells, self.vertices.dofmap
-        numbers = np.arange(*dofmap.index_map.local_range)
-        return cells.ancestry.parents(cells.comm, self.points[: len(numbers)], numbers)
+        return vertex_parents(self.vertices, self.cells)
 
     def lift(self, w: "Field", u: "Field") -> Lift | None:
         if self.homogeneous:
