@@ -7,6 +7,7 @@ import sysconfig
 import time
 import zlib
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from nondiv.support.locks import lock
 from nondiv.support.parallel import Comm, together
 
 _LONGEST_COMPILATION = 120  # Seconds. Without locks, an older unfinished file counts as stale.
-_ready: set[str] = set()
+_ready: dict[str, fem.forms.CompiledForm] = {}
 
 
 @cache
@@ -107,5 +108,9 @@ def compiled(form: ufl.Form, comm: Comm) -> fem.Form:
         with together(comm):
             if first:
                 _build(form)
-        _ready.add(key)
-    return fem.form(form, jit_options=_options(), jit_comm=MPI.COMM_SELF)
+        kernel = fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, _options())
+        _ready[key] = replace(kernel, ufl_form=None)  # Which would keep its mesh alive.
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    coefficients, constants = ({c: c for c in cs} for cs in (form.coefficients(), form.constants()))
+    kernel = replace(_ready[key], ufl_form=form)
+    return fem.create_form(kernel, spaces, spaces[0].mesh, {}, coefficients, constants)

@@ -17,6 +17,8 @@ from nondiv.certify.values import (
     curved_gaps,
     estimate_values,
     sizes_and_volumes,
+    span_from_gradient,
+    span_of,
 )
 from nondiv.data.datum import call
 from nondiv.data.lookout import Lookout
@@ -141,7 +143,9 @@ def _values(
     errors = size / (level.order + 1) * slope
     if cells.curved:
         errors += curved_gaps(Rim(cells, level.equation.region.boundary), result.pair)
-    return estimate_values(result.pair.u, errors, squares, relative)
+    w, diameter = result.pair.w, level.equation.region.boundary.diameter
+    span = span_of(result.pair.u) if w is None else span_from_gradient(w, cells, volume, diameter)
+    return estimate_values(cells.comm, span, errors, squares, relative)
 
 
 def estimate(
@@ -189,10 +193,9 @@ def estimate(
             "a continuous gradient, and solves the equation with this f and g."
         )
         log(cells.comm, logging.WARNING, message)
-    # The problem's own amplification of a residual: the bound's, and that of a strong drift.
-    wrong = formula * math.hypot(norm["certified_residual"], norm["certified_stabilisation"])
-    wrong *= 1 + (not holds) * cordes.drift_max * equation.region.boundary.diameter / math.pi
-    values = _values(level, result, local, squares, wrong / (wrong + norm["size"] ** 2 or 1.0))
+    values = _values(
+        level, result, local, squares, formula**2 / (formula**2 + norm["size"] ** 2 or 1.0)
+    )
     found = Estimate(squares, estimator, formula, squares, caveat, errors, cordes, values, too_wide)
     if equation.has_energy and not caveat:
         found = replace(

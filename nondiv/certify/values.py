@@ -17,7 +17,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.methods.parts.pair import Pair
 from nondiv.points.rim import Rim
 from nondiv.points.rules import plain, simplex
-from nondiv.support.parallel import largest, normalised
+from nondiv.support.parallel import Comm, largest, normalised, total
 from nondiv.support.tensors import adjugate, dot
 from nondiv.support.types import Element
 
@@ -27,25 +27,39 @@ _POLLUTION = 2.0
 
 @dataclass(frozen=True)
 class ValueEstimate:
-    """The estimate; each cell's share of it, for marking; and the range of u."""
+    """The estimate; each cell's own error and its part in the pollution; and the range of u."""
 
     value: float
-    shares: np.ndarray
+    local: np.ndarray
+    pollution: np.ndarray
     span: float
 
 
+def span_of(u: fem.Function) -> float:
+    """max u − min u. Collective."""
+    comm = u.function_space.mesh.comm
+    return largest(comm, u.x.array, -np.inf) + largest(comm, -u.x.array, -np.inf)
+
+
+def span_from_gradient(
+    w: fem.Function, cells: Cells, volumes: np.ndarray, diameter: float
+) -> float:
+    """About the same, by Poincaré's inequality, for when u has not been computed. Collective."""
+    squares = (w.x.array.reshape(-1, cells.dim) ** 2).sum(axis=1)
+    means = squares[w.function_space.dofmap.list[: cells.count]].mean(axis=1)
+    square, volume = total(cells.comm, [means @ volumes, volumes.sum()])
+    return diameter / math.pi * math.sqrt(square / volume)
+
+
 def estimate_values(
-    u: fem.Function, local: np.ndarray, squares: np.ndarray, relative: float
+    comm: Comm, span: float, local: np.ndarray, squares: np.ndarray, relative: float
 ) -> ValueEstimate:
     """From each cell's local error and η_T², and the square of the relative error. Collective."""
-    comm = u.function_space.mesh.comm
-    span = largest(comm, u.x.array, -np.inf) + largest(comm, -u.x.array, -np.inf)
     near, far = (
         _LOCAL * largest(comm, local),
         _POLLUTION * span * relative / max(1 - relative, 0.01),
     )
-    shares = near * normalised(comm, (local / (near or 1.0)) ** 3) + far * normalised(comm, squares)
-    return ValueEstimate(near + far, shares, span)
+    return ValueEstimate(near + far, _LOCAL * local, far * normalised(comm, squares), span)
 
 
 def sizes_and_volumes(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +99,6 @@ def curved_gaps(rim: Rim, pair: Pair) -> np.ndarray:
             points = np.reshape(block.x, (rim.cells.dim, -1)).T
             true = rim.boundary.project(np.tile(rim.ancestors[block.rows], block.shape[0]), points)
             steps = (true - points).T.reshape(-1, *block.shape)
-            np.maximum.at(
-                gaps, block.index, np.abs(dot(block.gradient(pair.u)[0], steps)).max(axis=0)
-            )
+            slope = block.gradient(pair.u)[0] if pair.w is None else block.values(pair.w)
+            np.maximum.at(gaps, block.index, np.abs(dot(slope, steps)).max(axis=0))
     return gaps

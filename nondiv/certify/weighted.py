@@ -7,7 +7,7 @@ import numpy as np
 from nondiv.certify.findings import Errors, Estimate, check_finite
 from nondiv.certify.integrals import Part, Sample, integrate
 from nondiv.certify.residuals import Spread, squared_errors
-from nondiv.certify.values import curved_gaps, estimate_values, sizes_and_volumes
+from nondiv.certify.values import curved_gaps, estimate_values, sizes_and_volumes, span_of
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.operators import rot
 from nondiv.equations.sampling import Sampler
@@ -70,7 +70,9 @@ def estimate_weighted(
     local[level.weights.from_jumps[nodes].max(axis=1) < _BESIDE_JUMPS * diameter] = 0.0
     sums = total(cells.comm, [squares.sum(), scale.sum(), *(error.sum() for error in errors)])
     check_finite(sums[0])
-    values = estimate_values(level.pair.u, local, squares, sums[0] / (sums[0] + sums[1] or 1.0))
+    values = estimate_values(
+        cells.comm, span_of(level.pair.u), local, squares, sums[0] / (sums[0] + sums[1] or 1.0)
+    )
     infinite = total(cells.comm, integrals.diverges[-3:].any(axis=1).astype(int)) > 0
     norms = np.where(infinite, math.inf, np.sqrt(sums[2:])).tolist()
     cordes = level.method.constants(equation, equation.judge(sampler.tally, known))

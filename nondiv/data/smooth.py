@@ -113,7 +113,7 @@ class Extension(Smooth):
         points = np.vstack(
             [np.empty((0, cells.dim)), *(np.reshape(b.x, (cells.dim, -1)).T for b in rim.blocks())]
         )
-        values = np.abs(np.nan_to_num(self.at(points), nan=np.inf, posinf=np.inf))
+        values = np.abs(np.nan_to_num(self.at(points), nan=np.inf, posinf=np.inf, neginf=np.inf))
         reach = self._boundary.diameter + np.abs(self._boundary.facets).max()
         slope = largest(cells.comm, values[1:][np.isfinite(values[1:])])
         inside = np.abs(self.at(cells.corners[owners].mean(axis=1))[0])

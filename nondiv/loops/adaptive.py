@@ -1,8 +1,10 @@
 """The adaptive loop: solve, estimate, mark, refine."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from nondiv.equations.problems import Statement, equation_of
 from nondiv.loops.choice import MethodLike, plan
 from nondiv.loops.marking import Doerfler, Marking
 from nondiv.loops.one_level import solve_level
+from nondiv.loops.predicting import Predictor, Shares
 from nondiv.loops.results import Level, Result, Solution, doubt_of, rate, stalled
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Layout, Partition, splittable
@@ -23,15 +26,17 @@ from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
 from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError
 from nondiv.support.parallel import log, logger, normalised, total
-from nondiv.support.types import Mask, PetscOptions
+from nondiv.support.types import PetscOptions
 
 MAX_DOFS = 1_000_000
 _LEAST_BYTES_PER_UNKNOWN = 1000
 _RETRY_DOFS = 100_000  # Beyond these, policy iteration does not fail for want of cells.
+_LEAST_STEP = 1.2  # A level that cannot grow by this factor is not worth its time.
 _ROUNDING = 1e-13
 
+type OnLevel = Callable[[Solution, Partition], object]
 type Goal = Callable[[Discretisation, Solution, Estimate], np.ndarray | None]
-"""A further tolerance. It gives the cells' shares of its estimate, or None once it is met."""
+"""A further tolerance. It gives the cells' shares of its estimate in its units, or None if met."""
 
 
 class Loop:
@@ -54,8 +59,7 @@ class Loop:
         self.value_tol = None if value_tol is None else checks.positive("value_tol", value_tol)
         self.equation, self.method = plan(equation, method, once or value_tol is not None, once)
         self.max_dofs = checks.integer("max_dofs", max_dofs, 1)
-        self.marking = Doerfler() if marking is None else marking
-        if not isinstance(self.marking, Marking):
+        if not isinstance(marking, Marking | None):
             raise InputError(
                 f"marking must be Doerfler(), Maximum() or Uniform(), not {marking!r}."
             )
@@ -63,6 +67,8 @@ class Loop:
         self._advised = False
         self._companion = isinstance(self.method, Automatic) and self.method.form == "both"
         self._goal, self._aims = goal, bool(self.tol or self.value_tol or goal)
+        # None aims at the tolerances.
+        self.marking = marking or (None if self._aims else Doerfler())
         if not self._aims:
             needed = self.max_dofs * _LEAST_BYTES_PER_UNKNOWN
             memory.require(self._comm, needed, f"A run up to max_dofs={self.max_dofs}")
@@ -71,7 +77,7 @@ class Loop:
         self,
         partition: Partition,
         history: list[Level],
-        on_level: Callable[[Solution, Partition], object],
+        on_level: OnLevel | None,
         known: Cordes | None = None,
     ) -> Result:
         """Go on from `partition`, and add to `history`, whose samples gave `known`. Collective."""
@@ -86,16 +92,32 @@ class Loop:
         self,
         partition: Partition,
         history: list[Level],
-        on_level: Callable[[Solution, Partition], object],
+        on_level: OnLevel | None = None,
         known: Cordes | None = None,
     ) -> tuple[Solution, str]:
         """The last solution, and why it is the last."""
-        started, solution = time.perf_counter(), None
+        solution, reason = self._levels(partition, history, on_level, known)
+        solution.state.complete()
+        return solution, reason
+
+    def _levels(
+        self,
+        partition: Partition,
+        history: list[Level],
+        on_level: OnLevel | None,
+        known: Cordes | None,
+    ) -> tuple[Solution, str]:
+        started, solution, method = time.perf_counter(), None, self.method
+        predictor = Predictor(self.equation.region.start) if self.marking is None else None
+        smaller: Callable[[], Partition] | None = None
         while True:
             layout = self.method.layout(self.equation, partition)
             level = self.method.discretise(self.equation, layout.cells)
             if solution is not None and level.ndof > self.max_dofs:
-                return solution, "max_dofs"
+                if smaller is None:
+                    return solution, "max_dofs"
+                partition, smaller, predictor, self.method = smaller(), None, None, method
+                continue
             try:
                 solution, found = solve_level(level, self._solver, solution, started, known)
             except MemoryLimitError as error:
@@ -115,58 +137,104 @@ class Loop:
                     np.ones(partition.count, dtype=bool), partition.owned_previous
                 )
                 continue
-            unmet = self._unmet(found)
-            if self._goal and (shares := self._goal(level, solution, found)) is not None:
-                unmet.append(shares)
+            unmet = self._unmet(level, solution, found)
             del level
             known = solution.cordes
             history.append(solution.level)
             log(self._comm, logging.INFO, f"Level {len(history) - 1}: {history[-1]}")
-            on_level(solution, partition)
+            if on_level:
+                if self._comm.size > 1:  # One rank alone may read u.
+                    solution.state.complete()
+                on_level(solution, partition)
             met = self._aims and not unmet and not stalled(history)
             if met and found.too_wide is None:
                 return solution, "tol"
             if solution.ndof >= self.max_dofs:
                 return solution, "max_dofs"
             self._advise(history, layout.cells, found)
-            started = time.perf_counter()
-            marked = self._mark(partition, layout, unmet, found, history)
-            if found.too_wide is not None and (met or marked is None):
-                marked = layout.collect(found.too_wide) > 0
-            if marked is None:
+
+            started, method, smaller = time.perf_counter(), self.method, None
+            shares = self._shares(partition, layout, unmet, found, history)
+            if found.too_wide is not None and (met or shares is None):
+                partition = partition.refine(layout.collect(found.too_wide) > 0, layout.names())
+            elif shares is None:
                 return solution, "precision"
-            partition = partition.refine(marked, layout.names())
+            elif predictor and unmet and _LEAST_STEP * solution.ndof > self.max_dofs:
+                return solution, "max_dofs"
+            elif predictor and unmet:
+                smaller = partial(self._marked, partition, shares, layout.names())
+                partition = self._predicted(predictor, partition, shares, layout.names(), solution)
+            else:
+                partition = self._marked(partition, shares, layout.names())
 
-    def _unmet(self, found: Estimate) -> list[np.ndarray]:
-        """For each tolerance that is not met, the cells' shares of its estimate."""
-        goals = [(self.tol, found.formula, found.formula_squares)]
-        goals.append((self.value_tol, found.values.value, found.values.shares))
-        return [shares for tol, value, shares in goals if tol is not None and value > tol]
+    def _unmet(self, level: Discretisation, solution: Solution, found: Estimate) -> list[Shares]:
+        """For each tolerance that is not met, the cells' parts in its estimate."""
+        unmet, values = [], found.values
+        if self.tol is not None and found.formula > self.tol:
+            excess = min(found.formula / self.tol, 1e100) ** 2
+            unmet.append(Shares.of(normalised(self._comm, found.formula_squares) * excess))
+        if self.value_tol is not None and values.value > self.value_tol:
+            tol = max(self.value_tol, 1e-100 * values.value)
+            far = float(total(self._comm, values.pollution.sum())) / tol
+            peaks = (values.local / (tol * max(1 - far, 0.5))) ** 2
+            even = 2 * values.pollution / tol * level.cells.global_count * (far > 0.3)
+            unmet.append(Shares(peaks + even, peaks / 5, each=True))
+        if self._goal and (shares := self._goal(level, solution, found)) is not None:
+            unmet.append(Shares.of(shares))
+        return unmet
 
-    def _mark(
+    def _shares(
         self,
         partition: Partition,
         layout: Layout,
-        unmet: list[np.ndarray],
+        unmet: list[Shares],
         found: Estimate,
         history: list[Level],
-    ) -> Mask | None:
-        """The cells to refine; or None if refinement can gain nothing more."""
-        comm, open_ = (
-            self._comm,
-            splittable(partition.corners, self.equation.region.boundary.diameter),
-        )
-        goals = [layout.collect(shares) for shares in unmet or [found.squares]]
-        reducible = [normalised(comm, shares)[open_].sum() for shares in goals]
-        if (
-            total(comm, reducible).max() <= 0.05
-            or history[-1].estimator < _ROUNDING * history[0].estimator
-        ):
+    ) -> Shares | None:
+        """What to refine by, in the cells that can be split; or None if that can gain nothing."""
+        comm, diameter = self._comm, self.equation.region.boundary.diameter
+        unmet, open_ = unmet or [Shares.of(found.squares)], splittable(partition.corners, diameter)
+        goals = [layout.collect(each.sums) for each in unmet]
+        reducible = total(comm, [normalised(comm, sums)[open_].sum() for sums in goals]).max()
+        if reducible <= 0.05 or history[-1].estimator < _ROUNDING * history[0].estimator:
             return None
+        whole = max(float(total(comm, sums.sum())) for sums in goals)
         if self._companion and self.tol and not self.value_tol:
             goals.append(layout.collect(found.squares))  # u is wanted too, if not by name.
-        squares = goals[0] if len(goals) == 1 else sum(normalised(comm, g) for g in goals)
-        return self.marking.mark(comm, squares * open_, partition.corners.mean(axis=1)) & open_
+        sums = whole * np.mean([normalised(comm, sums) for sums in goals], axis=0)
+        return Shares(
+            open_ * sums,
+            open_ * layout.collect(np.sum([e.peaks for e in unmet], axis=0)),
+            all(e.each for e in unmet),
+        )
+
+    def _marked(self, partition: Partition, shares: Shares, names: np.ndarray) -> Partition:
+        marked = (self.marking or Doerfler()).mark(
+            self._comm, shares.sums, partition.corners.mean(axis=1)
+        )
+        open_ = splittable(partition.corners, self.equation.region.boundary.diameter)
+        return partition.refine(marked & open_, names)
+
+    def _predicted(
+        self,
+        predictor: Predictor,
+        partition: Partition,
+        shares: Shares,
+        names: np.ndarray,
+        last: Solution,
+    ) -> Partition:
+        room, method = self.max_dofs / max(last.ndof, 1), self.method
+        if isinstance(method, Automatic):
+            excess = max(
+                last.error_estimate / (self.tol or math.inf),
+                (last.value_estimate or 0) / (self.value_tol or math.inf),
+            )
+            self.method = method.for_reduction(self.equation, excess, room)
+            room *= (method.degree / self.method.degree) ** partition.corners.shape[2]
+        step = predictor.step(partition, shares, room)
+        if self.method != method:
+            predictor.forget()
+        return step.apply(partition, names, self.equation.region.boundary.diameter)
 
     def _advise(self, history: list[Level], cells: Cells, found: Estimate) -> None:
         """Say once if cells that a jump of A cuts hold the rate down."""
@@ -203,12 +271,13 @@ def solve(
     loop = Loop(equation_of(problem), method, max_dofs=1, petsc_options=petsc_options, once=True)
     equation, scheme = loop.equation, loop.method
     if method is None:
-        solution = loop.levels(scheme.first_mesh(equation), [], lambda *_: None)[0]
+        solution = loop.levels(scheme.first_mesh(equation), [])[0]
     else:
         cells = scheme.layout(equation, scheme.first_mesh(equation)).cells
         solution = solve_level(
             scheme.discretise(equation, cells), LinearSolver(petsc_options), None, started
         )[0]
+    solution.state.complete()
     if doubt := doubt_of(solution, [solution]):
         log(equation.region.comm, logging.WARNING, f"{doubt.capitalize()}. Refine, or use adapt.")
     return solution
@@ -232,7 +301,7 @@ def adapt(
         tol: For `error_bound`, or for `error_estimate` where there is no bound.
         value_tol: For `value_estimate`.
         max_dofs: No level but the first has more unknowns.
-        marking: By default `Doerfler()`.
+        marking: By default refinement aims at the tolerances, and without one it is `Doerfler()`.
         petsc_options: Override the automatic choice of linear solver.
         callback: Called on every rank with each level's solution.
     """
@@ -245,5 +314,5 @@ def adapt(
         marking=marking,
         petsc_options=petsc_options,
     )
-    report = callback or (lambda solution: None)
-    return loop.run(loop.method.first_mesh(loop.equation), [], lambda solution, _: report(solution))
+    on_level = None if callback is None else lambda solution, _: callback(solution)
+    return loop.run(loop.method.first_mesh(loop.equation), [], on_level)

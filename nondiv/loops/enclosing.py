@@ -99,12 +99,15 @@ def enclose(
 
     def goal(level: Discretisation, solution: Solution, found: Estimate) -> np.ndarray | None:
         assert isinstance(level, Dual)
+        solution.state.complete()
         interval = point_interval(level, found, lookouts)
         latest[:] = [Enclosure(interval.value, interval.radius, interval.radius <= tol, solution)]
         if callback:
             callback(latest[0])
-        return None if latest[0].converged else interval.shares
+        return (
+            None if latest[0].converged else interval.shares / 2 * min(interval.radius / tol, 1e100)
+        )
 
     loop = Loop(equation, WithDual(_DEGREE, "energy", pole=pole), max_dofs=max_dofs, goal=goal)
-    loop.levels(loop.method.first_mesh(equation), [], lambda *_: None)
+    loop.levels(loop.method.first_mesh(equation), [])
     return latest[0]

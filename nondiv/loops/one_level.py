@@ -20,18 +20,27 @@ from nondiv.meshes.spaces import cellwise_space, sharing_nodes
 from nondiv.methods.parts.pair import Approximation, Pair
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.methods.weighted import WeightedLevel
+from nondiv.points.blocks import blocks
+from nondiv.points.rules import plain
 from nondiv.support import communicators
+from nondiv.support.parallel import total
+from nondiv.support.tensors import squared_distance
 
 _ALGEBRAIC_SHARE = 1e-4  # Of the discretisation error, which iteration need not go far below.
+_AS_GOOD = 3.0  # Times the estimated error of a gradient.
+
+
+def _from_zero(level: Discretisation, share: float) -> Accuracy:
+    """On even meshes, the relative errors of the Hessian and of u exceed hᵏ and hᵏ⁺¹."""
+    h = level.cells.global_count ** (-1 / level.cells.dim)
+    return Accuracy(max(share * min(1e-2, h) * h**level.order, 1e-13))
 
 
 def _accuracy(level: Discretisation, previous: Solution | None) -> Accuracy:
     if previous is not None:
         # The start is the last solution, so the first residual is about the size of the error.
         return Accuracy(_ALGEBRAIC_SHARE, _ALGEBRAIC_SHARE * previous.estimator * level.scale)
-    # The relative errors of the Hessian and of u exceed hᵏ and hᵏ⁺¹ several times.
-    h = level.cells.global_count ** (-1 / level.cells.dim)
-    return Accuracy(max(min(1e-2, h) * h**level.order, 1e-13))
+    return _from_zero(level, 1.0)
 
 
 def _solved(
@@ -47,7 +56,10 @@ def _solved(
     else:
         policies = iterate_policies(level, sampler, solver, accuracy)
     iterations = solver.iterations
-    return level.finish(solver, accuracy), sampler, iterations, policies
+    result = level.finish(solver, _from_zero(level, 0.1 if start is None else 1e-3))
+    if result.pending and level.equation.exact:
+        result.pending()
+    return result, sampler, iterations, policies
 
 
 def _certified(
@@ -57,14 +69,22 @@ def _certified(
     solver: LinearSolver,
     previous: Solution | None,
     known: Cordes,
-) -> Estimate:
-    """`found`, with the bound for the companion's solution plus its distance from `pair`."""
+) -> tuple[Pair, Estimate]:
+    """The pair to report, and `found` with the companion's bound plus the distance from it."""
     accuracy = Accuracy(_ALGEBRAIC_SHARE) if previous else _accuracy(companion, None)
-    result, sampler, *_ = _solved(
-        companion, solver, accuracy, previous.state.companion if previous else None
+    start, cells = previous.state.companion if previous else None, companion.cells
+    result, sampler, *_ = _solved(companion, solver, accuracy, start)
+    # Where no corner has polluted it, the companion's gradient has the better derivatives.
+    apart = sum(
+        block.integrate(squared_distance(block.values(pair.w), block.values(result.pair.w))).sum()
+        for block in blocks(cells, plain(cells.type, 2 * companion.order))
     )
+    if total(cells.comm, float(apart)) <= (_AS_GOOD * found.estimator) ** 2:
+        pair = Pair(pair.u, result.pair.w)
     bound = estimate(companion, Approximation(pair, result.pair, result.lift), sampler, known)
-    return replace(bound, squares=found.squares, estimator=found.estimator, values=found.values)
+    return pair, replace(
+        bound, squares=found.squares, estimator=found.estimator, values=found.values
+    )
 
 
 def solve_level(
@@ -86,15 +106,30 @@ def solve_level(
     else:
         found = estimate(level, result, sampler, known)
     if level.companion is not None:
-        found = _certified(level.companion, result.pair, found, solver, previous, known)
+        pair, found = _certified(level.companion, result.pair, found, solver, previous, known)
+        result = Approximation(pair)
 
+    return solution_of(level, result, found, sampler, started, iterations, policies), found
+
+
+def solution_of(
+    level: Discretisation,
+    result: Approximation,
+    found: Estimate,
+    sampler: Sampler,
+    started: float,
+    iterations: int,
+    policies: int,
+) -> Solution:
+    """Collective."""
+    equation, cells = level.equation, level.cells
     indicators = fem.Function(cellwise_space(cells.mesh), name="indicators")
     indicators.x.array[indicators.function_space.dofmap.list[: cells.count, 0]] = np.sqrt(
         found.squares
     )
     indicators.x.scatter_forward()
     w = sharing_nodes((result.neighbour or result.pair).w, result.pair.u)
-    solution = Solution(
+    return Solution(
         ndof=int(level.ndof),
         estimator=found.estimator,
         error_bound=None if found.caveat else found.formula,
@@ -109,7 +144,6 @@ def solve_level(
         value_estimate=found.values.value,
         energy_error=found.energy,
         energy_margin=found.energy_margin,
-        u=result.pair.u,
         indicators=indicators,
         cordes=found.cordes,
         control=None if equation.linear else optimal_control(level, sampler),
@@ -119,6 +153,6 @@ def solve_level(
             Pair(result.pair.u, w),
             found.values.span,
             level.companion.pair if level.companion else None,
+            [result.pending] if result.pending else [],
         ),
     )
-    return solution, found

@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -83,8 +83,9 @@ class State:
     """The record behind a `Solution`.
 
     Attributes:
-        span: max u − min u.
+        span: About max u − min u.
         companion: The solution through which `pair` was certified, if there is one.
+        pending: What has still to run before `pair.u` holds u.
     """
 
     equation: Equation
@@ -92,6 +93,12 @@ class State:
     pair: Pair
     span: float
     companion: Pair | None
+    pending: list[Callable[[], None]]
+
+    def complete(self) -> None:
+        """Collective, unless it has been called before."""
+        while self.pending:
+            self.pending.pop()()
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,19 +106,23 @@ class Solution(Level):
     """A discrete solution, with the fields of its `Level`.
 
     Attributes:
-        u: The approximation of u.
         indicators: η_T in DG0; their squares add up to η².
         cordes: The constants for this method, from every point sampled on this mesh.
         control: For a Bellman problem, the optimal control's index or parameter in DG0.
     """
 
-    u: fem.Function = field(repr=False)
     indicators: fem.Function = field(repr=False)
     cordes: Cordes
     control: fem.Function | None = field(repr=False)
     state: State = field(repr=False)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @property
+    def u(self) -> fem.Function:
+        """The approximation of u."""
+        self.state.complete()
+        return self.state.pair.u
 
     @property
     def mesh(self) -> Mesh:

@@ -1,8 +1,9 @@
 """The method that is used when none is named."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from nondiv.data.sources import Sampled
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells
 from nondiv.methods.gradient import Gradient
@@ -15,6 +16,8 @@ from nondiv.support.parallel import log, total
 # Corner exponents. Below the first, the paper's forms pollute u on any mesh that is not graded
 # for them; below the second, `FLAT_CORNER`, even grading hardly helps.
 _MILD_CORNER = 1.9
+_RAISE_AT = (300, 5000)  # Reductions from which one more degree pays.
+_ROOM = 30
 _FEW_CELLS = 100
 _FITTING_CELLS = 2000  # That fitting may add to the first mesh, besides doubling it.
 
@@ -46,6 +49,18 @@ class Automatic(SimplexScheme):
         if self.form == "both":
             level.companion = self._gradient.discretise(equation, cells)
         return level
+
+    def for_reduction(self, equation: Equation, factor: float, room: float) -> "Automatic":
+        """With the degree that suits an estimate which has still to fall by this factor, while the
+        unknowns may grow by the factor `room`. High degrees gain nothing where data are rough
+        inside cells, or controls switch."""
+        rough = equation.level_sets or equation.lookouts.narrow[0].switches or not equation.linear
+        rough = rough or any(
+            isinstance(key, Sampled) for key in equation.coefficients.fields.functions
+        )
+        if rough or equation.region.boundary.curved or equation.region.dim == 3 or room < _ROOM:
+            return self
+        return replace(self, degree=max(self.degree, 3 + sum(factor > step for step in _RAISE_AT)))
 
     @property
     def _gradient(self) -> Gradient:

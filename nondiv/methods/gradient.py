@@ -1,7 +1,7 @@
 """The rot-stabilised form for w = ∇u, without a multiplier."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import ufl
 
@@ -60,7 +60,7 @@ class Stabilised(Discretisation):
 
     def prepare(self, previous: Pair | None) -> None:
         self._w.start_from(previous and previous.w)
-        self._u.start_from(previous and previous.u)
+        self._u.start_from(previous.u if previous and self.coupled else None)
 
     def equations(self) -> Equations:
         fields = [(self._w, gradient_jet)] + self.coupled * [(self._u, value_jet)]
@@ -82,19 +82,21 @@ class Stabilised(Discretisation):
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
         self._forms = None  # Their data are large.
-        if not self.coupled:
-            u, v = ufl.TrialFunction(self._u.space), ufl.TestFunction(self._u.space)
-            degree = self.order + self.degree
+        pending = None if self.coupled else cache(partial(self._solve_for_u, solver, accuracy))
+        return Approximation(self.pair, lift=self.lift, pending=pending)
 
-            def dx(degree: int) -> ufl.Measure:
-                rule = plain(self.cells.type, max(degree, 1) + self.cells.curved)
-                return ufl.dx(metadata=integration(rule))
+    def _solve_for_u(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        u, v = ufl.TrialFunction(self._u.space), ufl.TestFunction(self._u.space)
+        degree = self.order + self.degree
 
-            matrix = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(2 * self.order - 2)
-            load = ufl.inner(self._w.function, ufl.grad(v)) * dx(degree)
-            poisson = Equations([self._u.unknown()], {(0, 0): matrix}, {0: load}, symmetric=True)
-            solver.solve(poisson, Accuracy(accuracy.relative / 10))
-        return Approximation(self.pair, lift=self.lift)
+        def dx(degree: int) -> ufl.Measure:
+            rule = plain(self.cells.type, max(degree, 1) + self.cells.curved)
+            return ufl.dx(metadata=integration(rule))
+
+        matrix = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(2 * self.order - 2)
+        load = ufl.inner(self._w.function, ufl.grad(v)) * dx(degree)
+        poisson = Equations([self._u.unknown()], {(0, 0): matrix}, {0: load}, symmetric=True)
+        solver.solve(poisson, accuracy)
 
     @cached_property
     def lift(self) -> Lift | None:

@@ -146,7 +146,7 @@ def run(
             "domain": _domain_key(equation),
             "sampled_controls": equation.sampled,
             "method": _described(loop.method, METHODS),
-            "marking": _described(loop.marking, MARKINGS),
+            "marking": _described(loop.marking, MARKINGS) if loop.marking else {"name": "aimed"},
             **{goal: getattr(loop, goal) for goal in goals},
             "petsc_options": dict(petsc_options or {}),
         }
@@ -175,7 +175,13 @@ def run(
                 if not (same or record["format_version"] == 1 and _same_u(folder, solution)):
                     raise mismatch("of another problem")
                 expected = None
-            folder.store(header | {"cordes": asdict(solution.cordes)}, history, solution, current)
+            folder.store(
+                header
+                | {"method": _described(loop.method, METHODS), "cordes": asdict(solution.cordes)},
+                history,
+                solution,
+                current,
+            )
             if callback:
                 callback(solution)
 

@@ -134,7 +134,7 @@ def test_a_slanted_neumann_face_leaves_two_directions_free(folder):
 
 
 def test_bellman_with_a_robin_side():
-    # u = u(x₁) is concave, so the sup takes the smaller diffusion: u″ = −1, u(0) = 0, u′ + u = 0 at 1.
+    # u(x₁) is concave, so the sup takes the smaller diffusion: u″ = −1, and u′ + u = 0 at 1.
     controls = [nondiv.Control(np.diag(d), -1.0) for d in ([1, 3], [2, 1])]
     conditions = [Neumann(["top", "bottom"]), Robin("right", 1.0)]
     solution = nondiv.solve(

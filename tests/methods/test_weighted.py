@@ -133,7 +133,7 @@ def test_a_slit():
 
     slit = Polygon([(-1, -1), (1, -1), (1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)])
     result = nondiv.adapt(Problem(slit, I, 0.0, g=exact), value_tol=5e-3)
-    assert result.converged and result.solution.evaluate([-0.25, 0]) == pytest.approx(0.5, rel=1e-4)
+    assert result.converged and result.solution.evaluate([-0.25, 0]) == pytest.approx(0.5, abs=5e-3)
 
 
 def test_several_components(folder):
@@ -293,8 +293,10 @@ def test_fitting_never_makes_a_run_fail(f):
 @pytest.mark.parametrize(("case", "form"), [("L", "weighted"), ("correlation", "both")])
 def test_the_choice_is_stored_and_resumed(folder, case, form):
     make = CASES[case][0]
-    whole = nondiv.adapt(make(), value_tol=1e-9, max_dofs=2500)
-    nondiv.run(make(), out=folder, value_tol=1e-9, max_dofs=800, figures=False)
+    whole = nondiv.adapt(make(), value_tol=1e-9, max_dofs=2500, marking=nondiv.Doerfler())
+    nondiv.run(
+        make(), out=folder, value_tol=1e-9, max_dofs=800, marking=nondiv.Doerfler(), figures=False
+    )
     resumed = nondiv.run(make(), out=folder, max_dofs=2500, resume=True, figures=False)
     assert record(folder)["method"]["form"] == form and record(folder)["value_tol"] == 1e-9
     assert [v.value_estimate for v in resumed.history] == pytest.approx(

@@ -1,5 +1,6 @@
 """Discrete solutions, as the estimator sees them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,9 +76,11 @@ class Approximation:
         neighbour: If `pair` is outside the bound's hypotheses, a pair nearby that is inside them.
         lift: What either still lacks to meet non-zero boundary data.
         jumps: Squared contributions of the facets to each cell's indicator, in units of γL.
+        pending: If the estimator does not need u, this computes it, once. Collective.
     """
 
     pair: Pair
     neighbour: Pair | None = None
     lift: Lift | None = None
     jumps: np.ndarray | float = 0.0
+    pending: Callable[[], None] | None = None

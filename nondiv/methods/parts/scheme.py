@@ -147,7 +147,8 @@ class Discretisation(ABC):
     @property
     def stiffness(self) -> float:
         """See `Equations`. Without the paper's σ, anisotropy shows in the matrix."""
-        return max(1.0, self.cordes.condition / 3) ** 0.5 if self.by_determinant else 1.0
+        anisotropy = max(1.0, self.cordes.condition / 3) ** 0.5
+        return anisotropy * max(1.0, self.order / 3) if self.by_determinant else 1.0
 
     @property
     def scale(self) -> float:
@@ -200,4 +201,4 @@ class Discretisation(ABC):
 
     @abstractmethod
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
-        """Complete the solution, and give what is needed to certify it."""
+        """Give what is needed to certify the solution; `accuracy` is for a solve from zero."""

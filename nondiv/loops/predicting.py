@@ -1,0 +1,167 @@
+"""Refinement that aims at a tolerance: how often to split each cell, from the observed decay."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nondiv.meshes.keys import point_keys
+from nondiv.meshes.partition import Partition, splittable
+from nondiv.support.parallel import Directory, largest, replicate, search, total
+from nondiv.support.types import Mask
+
+_AIM = 0.6  # A miss costs a whole level, and a margin only a few cells.
+_GROWTH = 3.5  # Of the cells in one step, at most.
+_SINGULAR = {2: 0.2, 3: 0.3}  # A vertex's share falls by less than this when its cells are halved.
+_HALVINGS = {2: 24, 3: 4}  # Towards a vertex, in one step.
+_CELLS_A_HALVING = {2: 8, 3: 150}
+_FEW = 150  # So many cells cost nothing, and splitting all shows the decay at every vertex.
+_GRADED_SHARE = 0.1  # Of the aim, for all singular vertices together.
+
+
+class Shares(NamedTuple):
+    """The cells' parts in an estimate, in units of its tolerance.
+
+    Attributes:
+        sums: They must add up to one at most; or if `each`, none may exceed one.
+        peaks: Like them, but each depends on its own cell alone, so that its decay can be read.
+    """
+
+    sums: np.ndarray
+    peaks: np.ndarray
+    each: bool = False
+
+    @classmethod
+    def of(cls, squares: np.ndarray) -> "Shares":
+        return cls(squares, squares)
+
+
+@dataclass(frozen=True)
+class Step:
+    """How often to split each owned cell, and to halve the cells at some vertices."""
+
+    splits: np.ndarray
+    vertices: np.ndarray
+    halvings: np.ndarray
+
+    def apply(self, partition: Partition, names: np.ndarray, diameter: float) -> Partition:
+        """Collective."""
+        comm, splits = partition.comm, self.splits
+        rounds = int(max(largest(comm, splits), self.halvings.max(initial=0)))
+        again = Directory(comm, names[splits > 1], splits[splits > 1])
+        for done in range(rounds):
+            graded = np.isin(point_keys(partition.corners), self.vertices[self.halvings > done])
+            marked = ((splits > done) | graded.any(axis=1)) & splittable(
+                partition.corners, diameter
+            )
+            if not total(comm, np.count_nonzero(marked)):
+                break
+            partition = partition.refine(marked, names)
+            assert partition.owned_previous is not None
+            names = partition.owned_previous
+            splits = again[names]
+        return partition
+
+
+class Predictor:
+    """Remembers the last step, so as to learn from its outcome. Everything is collective."""
+
+    def __init__(self, first: Partition) -> None:
+        self._comm, self._dim = first.comm, first.corners.shape[2]
+        # Singular points that can be graded towards are vertices of the first mesh.
+        self._vertices = np.unique(replicate(self._comm, np.unique(point_keys(first.corners))))
+        self._patches: tuple[np.ndarray, np.ndarray] | None = None
+        self._ratios = np.zeros(len(self._vertices))
+        self._decay = 0.1  # Of the shares of cells that are split once.
+        self._closure = 1.5  # New cells, over those that were asked for.
+        self._last: tuple[float, float, float, float] | None = None
+
+    def forget(self) -> None:
+        """Since the next shares will not compare with the last."""
+        self._patches = self._last = None
+
+    def step(self, partition: Partition, given: Shares, room: float) -> Step:
+        """`room` is the factor by which the cells may grow."""
+        comm, dim, (shares, peaks, each) = self._comm, self._dim, given
+        whole, count = total(comm, [shares.sum(), partition.count]).tolist()
+        self._learn(whole, count)
+        found, index = search(self._vertices, point_keys(partition.corners))
+        patches = self._observe(partition, peaks, found, index)
+
+        if count * 2**dim <= min(_FEW, room * count):
+            return Step(np.ones(len(shares), dtype=int), self._vertices[:0], np.empty(0, dtype=int))
+        singular = np.flatnonzero(self._ratios > _SINGULAR[dim])
+        excess = patches[singular] * len(singular) / (_GRADED_SHARE * _AIM)
+        halvings = np.ceil(np.log(np.maximum(excess, 1)) / -np.log(self._ratios[singular]))
+        affordable = (
+            (0.9 * room - 1) * count / _CELLS_A_HALVING[dim] / max(np.count_nonzero(halvings), 1)
+        )
+        halvings = np.minimum(halvings, max(min(_HALVINGS[dim], int(affordable)), 1)).astype(int)
+        graded = singular[halvings > 0]
+        rest = shares * ~(found & np.isin(index, graded)).any(axis=1)
+        if total(comm, rest.sum()) < 0.7 * whole:
+            # The other shares are mostly pollution from these vertices, which will go with them.
+            splits, self._last = np.zeros(len(shares), dtype=int), None
+        else:
+            splits = self._splits(
+                rest, whole, count, room - _CELLS_A_HALVING[dim] * halvings.sum() / count, each
+            )
+        return Step(splits, self._vertices[singular], halvings)
+
+    def _learn(self, whole: float, count: float) -> None:
+        if self._last is not None:
+            kept, split, before, asked = self._last
+            self._decay = float(np.clip((whole - kept) / split, 1e-3, 0.7))
+            self._closure = float(np.clip((count - before) / asked, 1.0, 3.0))
+
+    def _observe(
+        self, partition: Partition, shares: np.ndarray, found: Mask, index: np.ndarray
+    ) -> np.ndarray:
+        """The shares of the cells at each vertex; and update how they fall with the cells' size."""
+        cell, count = np.nonzero(found)[0], len(self._vertices)
+        sizes = np.ptp(partition.corners[cell], axis=1).max(axis=1) ** self._dim
+        own = [
+            np.bincount(index[found], weights, count)
+            for weights in (shares[cell], sizes, np.ones(len(cell)))
+        ]
+        patches, volumes, cells = total(self._comm, np.array(own, dtype=float))
+        depths = -np.log2(volumes / np.maximum(cells, 1) + 1e-300) / self._dim
+        if self._patches is not None:
+            halved = depths - self._patches[1]
+            seen = np.flatnonzero((halved > 0.7) & (self._patches[0] > 0))
+            ratios = (patches[seen] / self._patches[0][seen]) ** (1 / halved[seen])
+            # A share that grows was too small to tell anything.
+            self._ratios[seen] = np.where(ratios < 1, np.minimum(ratios, 0.8), 0.0)
+        self._patches = patches, depths
+        return patches
+
+    def _splits(
+        self, shares: np.ndarray, whole: float, count: float, room: float, each: bool
+    ) -> np.ndarray:
+        """Split the cells above a threshold, twice if their children would still be above it."""
+        comm, children, decay = self._comm, 2**self._dim, self._decay
+        # Thresholds at no round multiples, so that equal shares stay together on any rank count.
+        thresholds = largest(comm, shares) * 0.9871 * 0.8 ** np.arange(120)
+        ordered = np.sort(shares)[::-1]
+        sums = np.append(0.0, np.cumsum(ordered))
+        once, twice = (
+            np.searchsorted(-ordered, -t) for t in (thresholds, thresholds * children / decay)
+        )
+        once, twice, first, second = total(comm, np.array([once, twice, sums[once], sums[twice]]))
+        kept, split = float(total(comm, sums[-1])) - first, first - (1 - decay) * second
+        asked = (children - 1) * (once + children * twice)
+        growth, predicted = 1 + self._closure * asked / count, kept + decay * split
+
+        # In equal steps to the size at which the aim is met, as far as this mesh lets one see.
+        reached = thresholds <= _AIM if each else predicted <= _AIM * (1 - _GRADED_SHARE)
+        balanced = reached | (kept <= 0.5 * decay * split)
+        last = int(np.argmax(balanced)) if balanced.any() else len(thresholds) - 1
+        most = _GROWTH
+        if not reached[last] or growth[last] > _GROWTH:
+            rate = max(math.log(whole / predicted[last]) / math.log(growth[last]), 0.5)
+            needed = math.log(max((float(thresholds[0]) if each else whole) / _AIM, 2.0)) / rate
+            most = math.exp(needed / max(math.ceil(needed / math.log(_GROWTH)), 1))
+        last = min(last, max(int(np.searchsorted(growth, min(most, 0.95 * room), "right")) - 1, 0))
+        self._last = kept[last], split[last], count, asked[last]
+        return (shares > thresholds[last]) * 1 + (shares > thresholds[last] * children / decay)
