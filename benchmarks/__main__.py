@@ -7,44 +7,97 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 ENVIRONMENT = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
-def measure(job: str, size: int, ranks: int = 1) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.jobs", job, str(size)]
+ROOT = Path(__file__).parents[1]
+RELEASE = "0244abd"
+
+
+def measure(job: str, size: int, warm: int = 4, ranks: int = 1, source: str = "") -> dict[str, Any]:
+    """`source` is a folder with another version of nondiv."""
+    command = [sys.executable, "-P", "-m", "benchmarks.jobs", job, str(size), str(warm)]
     launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
-    done = subprocess.run(launcher + command, env=ENVIRONMENT, stdout=subprocess.PIPE, check=True)
+    environment = ENVIRONMENT | {"PYTHONPATH": os.pathsep.join([source or str(ROOT), str(ROOT)])}
+    done = subprocess.run(launcher + command, env=environment, stdout=subprocess.PIPE, check=True)
     answer = json.loads(done.stdout.splitlines()[-1])
-    details = " ".join(f"{n}={answer[n]}" for n in ("ndof", "levels", "iterations") if n in answer)
+    shown = ("ndof", "levels", "work", "iterations")
+    details = " ".join(f"{name}={answer[name]}" for name in shown if name in answer)
     cost = f"{answer['seconds']:7.2f} s {answer['bytes'] / 1e6:6.0f} MB"
     print(f"  {job:22} {cost}  bound={answer['bound']:.4e} {details}", flush=True)
     return answer
 
 
+def best(job: str, degrees: range, size: int) -> dict[str, Any]:
+    """A peer at its best degree."""
+    return min((measure(f"{job}:{k}", size) for k in degrees), key=lambda each: each["seconds"])
+
+
 def compare(
-    claim: str, ours: dict[str, Any], theirs: dict[str, Any], target: float, agree: float
+    claim: str, ours: dict[str, Any], theirs: dict[str, Any], target: float, **agree: float
 ) -> None:
-    """Report a speed-up, once both sides are seen to give the same answer."""
-    for name, tolerance in (("bound", agree), ("value", 1e-3 * max(agree, 1e-3))):
+    """Report a speed-up, once both sides agree in the named numbers to these relative tolerances."""
+    for name, tolerance in agree.items():
         if not math.isclose(ours[name], theirs[name], rel_tol=tolerance):
             raise SystemExit(f"{claim}: the {name}s differ: {ours[name]} and {theirs[name]}.")
-    print(f"{claim}: {theirs['seconds'] / ours['seconds']:.2f}× (target {target:g}×)")
+    print(f"{claim}: {theirs['seconds'] / ours['seconds']:.2f}× (target {target:.2g}×)")
+
+
+def tolerance() -> None:
+    for size, degrees in ((2000, range(3, 6)), (50_000, range(4, 7))):
+        ours, theirs = measure("readme", size, size), best("peer-readme", degrees, size)
+        compare(f"The README's example to {1 / size:g}", ours, theirs, 2, value=1e-4)
+    ours, theirs = measure("experiment2", 500, 50), best("peer-experiment2", range(3, 6), 500)
+    compare("Experiment 2 to 2e-3", ours, theirs, 2, value=1e-4)
+    compare(
+        "and against the paper's recipe", ours, measure("experiment2:paper", 500), 10, value=1e-4
+    )
+    ours, theirs = measure("ell", 10**5, 10**5), best("peer-ell", range(3, 7), 10**5)
+    compare("The L to 1e-5, against Galerkin", ours, theirs, 1 / 3, value=1e-4)
+
+
+def release() -> None:
+    with tempfile.TemporaryDirectory() as source:
+        files = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "nondiv"])
+        subprocess.run(["tar", "-x", "-C", source], input=files, check=True)
+        for job, size, warm, agree in (("cube", 10, 5, 2e-2), ("bellman", 1000, 100, 1e-3)):
+            ours, theirs = (measure(job, size, warm, source=each) for each in ("", source))
+            compare(f"{job} to {1 / size:g}, against {RELEASE}", ours, theirs, 2, value=agree)
+
+
+def anisotropy() -> None:
+    strong, mild = (measure(f"correlated:{entry}", 167) for entry in (0.99, 0.5))
+    compare("A₁₂ = 0.99 against 0.5", strong, mild, 1 / 3, value=1e-4)
+
+
+def evolution() -> None:
+    answer = measure("put", 50, 1)
+    print(f"The put: {answer['value']:.4f} for 4.2678, in {answer['seconds']:.1f} s (target 30 s)")
+    answer = measure("steps", 24)
+    print(f"A step takes {answer['step'] / answer['solve']:.2f} of a solve (target 0.1)")
 
 
 def peers() -> None:
-    for method, targets in (("Gradient", (5, 2)), ("Mixed", (2.5, 2.5))):
-        ours = measure(f"2d:{method}", 256)
+    agree = {"bound": 1e-4, "value": 1e-6}
+    for method, targets in (("Gradient", (6, 2)), ("Mixed", (2.5, 2.5))):
+        ours = measure(f"uniform:{method}", 256)
         for peer, target in zip(("ngsolve", "dolfinx"), targets):
-            compare(
-                f"{method}(2) against {peer}", ours, measure(f"{peer}:{method}", 256), target, 1e-4
-            )
-    compare("BFS against scikit-fem", measure("2d:BFS", 128), measure("skfem", 128), 15, 1e-4)
+            theirs = measure(f"{peer}:{method}", 256)
+            compare(f"{method}(2) against {peer}", ours, theirs, target, **agree)
+    compare(
+        "BFS against scikit-fem", measure("uniform:BFS", 128), measure("skfem", 128), 15, **agree
+    )
 
 
 def scaling() -> None:
-    for job, sizes in (("2d:Gradient", (194, 614)), ("3d:Gradient", (16, 36))):
+    for job, sizes in (
+        ("uniform:Gradient", (194, 614)),
+        ("uniform:Weighted", (91, 288)),
+        ("uniform3d:Gradient", (16, 36)),
+    ):
         small, large = (measure(job, size) for size in sizes)
         used = [answer["bytes"] - answer["idle"] for answer in (small, large)]
         print(
@@ -55,18 +108,13 @@ def scaling() -> None:
 
 
 def million() -> None:
-    answer = measure("3d:default", 24)
+    answer = measure("uniform3d:default", 24)
     print(f"3D with the defaults: {answer['bytes'] / 1e9:.1f} GB (target 8 GB)")
 
 
-def adaptive() -> None:
-    ours, theirs = (measure(f"experiment2:{recipe}", 500) for recipe in ("default", "paper"))
-    compare("Experiment 2 to 2e-3, against the paper's recipe", ours, theirs, 10, 0.3)
-
-
 def ranks() -> None:
-    two, one = (measure("experiment2:default", 2000, count) for count in (2, 1))
-    compare("Experiment 2 to 5e-4, two ranks against one", two, one, 1.6, 0.01)
+    two, one = (measure("experiment2", 2000, 50, count) for count in (2, 1))
+    compare("Experiment 2 to 5e-4, two ranks against one", two, one, 1.6, value=1e-5)
 
 
 def cold() -> None:
@@ -79,14 +127,9 @@ def cold() -> None:
     print(f"First row with nothing compiled: {time.perf_counter() - started:.1f} s (target 10 s)")
 
 
-def defaults() -> None:
-    for problem, inverse_tol in (("experiment2", 200), ("corners", 2000), ("fitted", 200)):
-        for recipe in ("2,0.6", "3,0.3", "3,0.6", "3,0.8", "4,0.6"):
-            measure(f"{problem}:{recipe}", inverse_tol)
-
-
 BENCHMARKS = {
-    run.__name__: run for run in (cold, peers, adaptive, scaling, million, ranks, defaults)
+    run.__name__: run
+    for run in (tolerance, release, evolution, anisotropy, ranks, cold, peers, scaling, million)
 }
 if set(sys.argv[1:]) - BENCHMARKS.keys():
     raise SystemExit(f"The benchmarks are: {', '.join(BENCHMARKS)}.")

@@ -20,6 +20,7 @@ from nondiv.equations.cordes import Cordes
 from nondiv.equations.problems import BellmanProblem, Problem
 from nondiv.loops.adaptive import adapt, solve
 from nondiv.loops.enclosing import Enclosure, enclose
+from nondiv.loops.evolving import Evolution, evolve
 from nondiv.loops.marking import Doerfler, Maximum, Uniform
 from nondiv.loops.results import Level, Result, Solution
 from nondiv.methods.bfs import BFS
@@ -60,6 +61,7 @@ __all__ = [
     "DomainError",
     "Enclosure",
     "Errors",
+    "Evolution",
     "Gradient",
     "Grid",
     "InputError",
@@ -88,6 +90,7 @@ __all__ = [
     "adapt",
     "echo",
     "enclose",
+    "evolve",
     "gallery",
     "plot_history",
     "read_history",

@@ -44,6 +44,12 @@ CHECKS = {
         1000,
         lambda s: 0.7**2 / 2.5 < s["result"].solution.evaluate([1, 0.7]) < 1.42**2 / 2.5,
     ),
+    # Between the times to leave the widest disk about the start, and the room without its pillar.
+    "room": (4000, lambda s: 0.5**2 / 4 < s["time"] < 1.0),
+    "committor": (4000, lambda s: abs(s["midway"] - 0.5) < 2e-3),
+    "from_array": (3000, lambda s: s["slowest"] > s["time"] > s["fastest"]),
+    "two_asset_put": (6000, lambda s: abs(s["price"] - 4.2678) < 0.03),
+    "uncertain_volatility": (1500, lambda s: abs(s["prices"]["sup"] - s["known"][0.3]) < 0.02),
     "monge_ampere": (1000, lambda s: certified(s, 0.05)),
 }
 

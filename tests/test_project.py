@@ -100,7 +100,7 @@ def test_examples_and_links_in_the_docs(page, folder, monkeypatch):
         "".join(re.findall(r"```sh\n(.*?)```", text, re.S)),
         re.M,
     ):
-        assert cli._parser().parse_args(cli._with_petsc_flags(shlex.split(line))).command
+        assert cli.parser().parse_args(cli.with_petsc_flags(shlex.split(line))).command
     if page.name == "README.md":
         assert space["result"].converged
         assert space["result"].solution.evaluate([0, 0]) == pytest.approx(

@@ -12,6 +12,7 @@ EPSILON, GAMMA = 0.6, 0.4
 DELTA = math.sqrt(1 - EPSILON)
 SIGMA_SQUARED = ((1 - DELTA) ** 2 / 2 + DELTA**2) / GAMMA**2
 PROBE = (0.4, 0.3)
+L_SHAPE = [(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)]
 
 
 def load(x: Any, y: Any, sign: Any, exp: Any) -> Any:

@@ -4,8 +4,10 @@ import itertools
 import logging
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import ufl
 from dolfinx import fem
@@ -13,7 +15,7 @@ from petsc4py import PETSc
 
 from nondiv.algebra import multigrid
 from nondiv.algebra.direct import has_mumps, lu_options
-from nondiv.algebra.system import Equations, System
+from nondiv.algebra.system import Equations, Squares, System
 from nondiv.support import memory
 from nondiv.support.errors import InputError, MemoryLimitError, SolverError
 from nondiv.support.limits import failed_allocation
@@ -93,8 +95,16 @@ class LinearSolver:
         """Correct the unknowns' functions so that they solve the equations. For a single unknown,
         `more` functions get the response to their loads added, by the same solver. Collective."""
         self.iterations = 0
-        if equations.size == 0:
-            return
+        if equations.size:
+            with self.kept(equations, accuracy, more):
+                pass
+
+    @contextmanager
+    def kept(
+        self, equations: Equations, accuracy: Accuracy, more: Sequence[Load] = ()
+    ) -> Iterator[Callable[[Sequence[Squares]], None]]:
+        """Like `solve`. Gives a function that solves again with the same matrix, once the loads'
+        coefficients, the boundary values or the data of the `Squares` have changed."""
         kind = self._kind(equations)
         with System(equations) as system:
             what = f"{'A direct' if kind == 'direct' else 'An iterative'} solve"
@@ -120,6 +130,14 @@ class LinearSolver:
                 raise SolverError(
                     f"The linear solve with {equations.size} unknowns failed ({fault}). {remedy}"
                 )
+            yield partial(self._again, system)
+
+    def _again(self, system: System, squares: Sequence[Squares]) -> None:
+        rhs, correction = system.renewed(squares)
+        system.solver.solve(rhs, correction)
+        if system.solver.getConvergedReason() <= 0:
+            raise SolverError(f"A repeated linear solve failed ({_reason(system.solver)}).")
+        system.update(correction)
 
     def _kind(self, equations: Equations) -> str:
         wanted = self._options.get("pc_type")
@@ -178,6 +196,7 @@ class LinearSolver:
         factored = ksp.getType() == "preonly" or (kind == "direct" and not has_mumps())
         self.iterations = 0 if factored else ksp.getIterationNumber()
         system.update(correction)
+        system.solver = ksp
         for function, load in more:
             ksp.solve(system.reduced(load), correction)
             system.add(0, correction.array, function)

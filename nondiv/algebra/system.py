@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from types import TracebackType
 
 from mpi4py import MPI
@@ -111,6 +112,7 @@ class System(ExitStack):
         self.blocks: dict[tuple[int, int], PETSc.Mat] = {}
         self.stand_ins: dict[int, PETSc.Mat] = {}
         self.scales: list[PETSc.Vec] = []
+        self.solver: PETSc.KSP = None
 
     def __exit__(
         self,
@@ -268,6 +270,38 @@ class System(ExitStack):
         correction.zeroEntries()
         return rhs, correction
 
+    @cached_property
+    def _residuals(self) -> tuple[list[fem.Form], list[PETSc.Vec], tuple[PETSc.Vec, PETSc.Vec]]:
+        """F − Kx as forms, and vectors to work in."""
+        forms = []
+        for i in range(len(self.unknowns)):
+            row = [
+                (self.unknowns[j].function, a)
+                for (n, j), a in self.equations.matrix.items()
+                if n == i
+            ]
+            residual = -sum(ufl.action(a, x) for x, a in row) + self.equations.load.get(i, 0)
+            forms.append(compiled(residual, self.comm))
+        return forms, [self.keep(P.createVecLeft()) for P in self.P], self.vectors()
+
+    def renewed(self, squares: Sequence[Squares]) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Like `vectors`, for the present loads and functions."""
+        forms, loads, (rhs, correction) = self._residuals
+        vectors = [fem.assemble_vector(form) for form in forms]
+        for each in squares:
+            numbers = [self._coefficients(i, each.cells) for i in range(len(vectors))]
+            values = [u.function.x.array[n] for u, n in zip(self.unknowns, numbers)]
+            gap = each.data - sum(np.einsum("ctb,cb->ct", *pair) for pair in zip(each.rows, values))
+            for vector, rows, n in zip(vectors, each.rows, numbers):
+                np.add.at(vector.array, n, np.einsum("ctb,ct->cb", rows, gap))
+        for vector, load, P, part, scale in zip(vectors, loads, self.P, self.rhs, self.scales):
+            vector.scatter_reverse(la.InsertMode.add)
+            load.array[:] = vector.array[: load.local_size]
+            P.multTranspose(load, part)
+            part.pointwiseMult(part, scale)
+        rhs.array[:] = np.concatenate([part.array for part in self.rhs])
+        return rhs, correction
+
     def reduced(self, load: ufl.Form) -> PETSc.Vec:
         """Another right-hand side, for a single unknown."""
         rhs = self.keep(self.P[0].createVecRight())
@@ -275,9 +309,13 @@ class System(ExitStack):
         rhs.pointwiseMult(rhs, self.scales[0])
         return rhs
 
+    @cached_property
+    def _work(self) -> list[list[PETSc.Vec]]:
+        return [list(map(self.keep, P.createVecs())) for P in self.P]
+
     def add(self, i: int, correction: np.ndarray, function: fem.Function) -> None:
         """Add P times the correction of an unknown to a function of its space."""
-        free, full = (self.keep(vector) for vector in self.P[i].createVecs())
+        free, full = self._work[i]
         free.array[:] = correction * self.scales[i].array
         self.P[i].mult(free, full)
         values = function.x.array[: full.local_size]

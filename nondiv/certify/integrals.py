@@ -152,7 +152,8 @@ class _Quadrature:
 
         # Where even the enclosure is unbounded, the shares of the last depths are continued.
         singular = pieces.hidden & np.isinf(sums[-1])
-        rows = np.flatnonzero(pieces.hidden & np.isin(pieces.cell, pieces.cell[singular]))
+        polar = singular | pieces.hidden & self._search.near_a_pole(pieces)
+        rows = np.flatnonzero(pieces.hidden & np.isin(pieces.cell, pieces.cell[polar]))
         points = rows[self._search.at_the_limit(pieces[rows], self._diameter)]
         singular[rows] |= np.isin(pieces.cell[rows], pieces.cell[points])
         finite = np.nan_to_num(sums, posinf=0.0)

@@ -17,8 +17,6 @@ from nondiv.points.blocks import Block, PieceBlock
 from nondiv.support.parallel import total
 from nondiv.support.tensors import dot
 
-_BESIDE_JUMPS = 0.01  # Of the domain. Within it, no continuous function can be close to u.
-
 
 class _Residuals:
     count = 6
@@ -67,7 +65,7 @@ def estimate_weighted(
     # The error of the gradient in each cell, times the cell's size.
     local = gap + result.jumps + strong * np.minimum(size / rho / degree, 1) ** 2
     local = size / degree * np.sqrt(local / (omega * volume)) + outer
-    local[level.weights.from_jumps[nodes].max(axis=1) < _BESIDE_JUMPS * diameter] = 0.0
+    local *= level.resolvable()
     sums = total(cells.comm, [squares.sum(), scale.sum(), *(error.sum() for error in errors)])
     check_finite(sums[0])
     values = estimate_values(

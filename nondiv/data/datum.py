@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
-from nondiv.data.sources import Pointwise, Sampled
+from nondiv.data.sources import Clock, Pointwise, Sampled, takes_time
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import owned_count
 from nondiv.support.errors import InputError, NondivError
@@ -125,7 +125,8 @@ def expression(name: str, value: Datum, region: Region, shape: tuple[int, ...] =
     if isinstance(value, Mapping):
         return _by_tag(name, value, region, shape)
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        value = call(name, value, ufl.SpatialCoordinate(region.mesh))
+        time = [Clock(region).variable] if takes_time(value) else []
+        value = call(name, value, ufl.SpatialCoordinate(region.mesh), *time)
     result = as_tensor(name, _with_sources(name, value, region))
     if len(shape) == 2 and not result.ufl_shape:
         result = result * ufl.Identity(region.dim)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nondiv.data.cutting import cut
-from nondiv.data.lookout import Lookout, Search
+from nondiv.data.lookout import Judged, Lookout, Search
 from nondiv.meshes.cells import Cells
 from nondiv.points.blocks import PieceBlock, piece_blocks
 from nondiv.points.pieces import Pieces
@@ -23,10 +23,16 @@ class Exploration:
         crossings: Segments that start on a switch's zero.
     """
 
-    def __init__(self, lookout: Lookout, cells: Cells, whole: Pieces, diameter: float) -> None:
+    def __init__(
+        self, lookout: Lookout, cells: Cells, whole: Pieces, diameter: float, halvings: int = 0
+    ) -> None:
+        """`halvings` bring the cuts closer to curved zero sets."""
         search = Search(lookout, cells)
         found = search.dissect(whole, diameter)
         with together(cells.comm):
+            for _ in range(halvings):
+                rough = found.slopes.any(axis=1)
+                found = Judged.join([found[~rough], found[rough].halved()])
             found, _, self.crossings = cut(search, found)
         self._cells, self._quiet = cells, whole[~np.isin(whole.cell, found.cell)]
         self._found = Pieces(found.cell, found.corners)

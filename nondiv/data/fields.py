@@ -1,7 +1,7 @@
 """Named data, evaluated on the cells of any refinement of the domain's mesh."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import ufl
@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from nondiv.data.intervals import Interval, interval
 from nondiv.data.program import Input
-from nondiv.data.sources import Given, Source, source_of
+from nondiv.data.sources import Clock, Given, Sampled, Source, source_of
 from nondiv.data.translation import program_of
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import Cells
@@ -93,9 +93,26 @@ class Fields:
             if source is not None and source not in {*self.functions, *placeholders}:
                 self.functions[source] = source_of(source, region)
 
+    @cached_property
+    def timed(self) -> set[str]:
+        """The names of the expressions that depend on t."""
+        program = self.program
+        late = {slot for key, slot in program.inputs.items() if getattr(key.source, "timed", False)}
+        for slot, step in program.steps.items() if late else ():
+            if late.intersection(step.arguments):
+                late.add(slot)
+        return {name for name, slot in zip(self.names, program.outputs) if slot in late}
+
+    def set_time(self, time: float) -> None:
+        for source in self.functions.values():
+            if isinstance(source, Clock | Sampled):
+                source.time = time
+
     def at(self, x: Coordinates) -> list[Values]:
-        """Values at any points, unchecked, of expressions that depend on x alone."""
-        return self.program(lambda key: x[key.component[0]])
+        """Values at any points, unchecked, of expressions that depend on x and t alone."""
+        return self.program(
+            lambda key: x[key.component[0]] if key.source is None else key.source.time
+        )
 
     def stacked(self, points: Points) -> np.ndarray:
         """Like `at`, for points (..., d), with the expressions along the first axis."""

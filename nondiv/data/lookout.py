@@ -106,6 +106,9 @@ class Search:
         size, blur = self.extent(pieces)
         return (size < 50 * blur) | (pieces.depth >= _HALVINGS) & (size < _SMALLEST * diameter)
 
+    def near_a_pole(self, pieces: Judged) -> Mask:
+        return (pieces.sharpness[:, self._kinds[:, 0] == Kind.POLE] > 0).any(axis=1)
+
     def matter(self, pieces: Pieces) -> Mask:
         """Which switches matter on some piece."""
         used = np.zeros(len(self._switches), dtype=bool)

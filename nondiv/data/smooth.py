@@ -2,6 +2,7 @@
 
 import basix
 import numpy as np
+import ufl
 from ufl.algorithms import extract_coefficients
 
 from nondiv.data.datum import components, derivatives, expression
@@ -9,16 +10,16 @@ from nondiv.data.exploring import Exploration
 from nondiv.data.fields import Fields, not_finite
 from nondiv.data.jumps import find_jumps, jumps_at
 from nondiv.data.lookout import Lookout
+from nondiv.data.sources import Clock
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.true_boundary import Boundary
 from nondiv.points.blocks import PieceBlock
 from nondiv.points.nodes import boundary_layer
 from nondiv.points.pieces import Pieces, pieces_of
 from nondiv.points.rules import composite, lattice
 from nondiv.support.errors import InputError, place
 from nondiv.support.parallel import largest, total
-from nondiv.support.types import Formula, Points
+from nondiv.support.types import Formula
 
 _OFF_CENTRE = np.array([0.0137, 0.0291, 0.0073])
 _CHUNK = 2000
@@ -41,26 +42,18 @@ def _spread_over(facets: np.ndarray, cells: Cells) -> np.ndarray:
     return facets[:, :1] + along @ (facets[:, 1:] - facets[:, :1])
 
 
-def _depths(boundary: Boundary, points: Points) -> np.ndarray:
-    """At most each point's distance to the boundary: that to the planes of the facets near it."""
-    centres, depths = boundary.facets.mean(axis=1), [np.empty(0)]
-    radii = np.linalg.norm(boundary.facets - centres[:, None], axis=2).max(axis=1)
-    for some in np.array_split(points, 1 + len(points) * len(centres) // 10**6):
-        offsets = centres - some[:, None]
-        plane = np.abs(np.sum(offsets * boundary.normals, axis=2))
-        depths.append(np.maximum(plane, np.linalg.norm(offsets, axis=2) - radii).min(axis=1))
-    return np.concatenate(depths)
-
-
 class Smooth:
-    """A scalar datum with its gradient and its Hessian, in this order."""
+    """A scalar datum with its gradient and its Hessian, in this order; `rate` is ∂ₜ."""
 
     def __init__(self, name: str, value: Formula, region: Region) -> None:
         self.name, self.u = name, expression(name, value, region)
         self.gradient, self.hessian = derivatives(self.u, region.dim)
         entries = [self.u, *components(self.gradient), *components(self.hessian)]
         names = [name] + [f"A derivative of {name}"] * (len(entries) - 1)
-        if any(f is not region.tags for f in extract_coefficients(self.u)):
+        sources = extract_coefficients(self.u)
+        clocks = [source for source in sources if isinstance(source, Clock)]
+        self.rate = sum(ufl.diff(self.u, clock.variable) for clock in clocks)
+        if any(f is not region.tags and not isinstance(f, Clock) for f in sources):
             raise InputError(
                 f"{name} must be a formula in x: its second derivatives are needed, and a finite "
                 "element Function has none across cells."
@@ -154,7 +147,7 @@ class Extension(Smooth):
         ]
         segments = np.array(PieceBlock(cells, crossings, lattice(1, 1)).x).T
         points = np.concatenate([jumps_at(self.at, segments, scales), *jumps])
-        depths = _depths(boundary, points).tolist()
+        depths = boundary.depths(points).tolist()
         depth, point = cells.comm.allreduce(
             min(zip(depths, points.tolist()), default=(np.inf, [])), min
         )

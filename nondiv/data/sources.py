@@ -1,5 +1,6 @@
 """Data that are no formulas: finite element Functions, and NumPy functions of points."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -34,11 +35,11 @@ class Source(Protocol):
 class Pointwise:
     """A datum from a NumPy function, which maps points (d, n) to values (n,), (d, n) or (d, d, n).
 
-    A SciPy interpolator, which takes points (n, d), is recognised as such. nondiv sees the function
-    only at the points that it samples.
+    A SciPy interpolator, which takes points (n, d), is recognised as such. For `evolve`, the
+    function may take t as well. nondiv sees it only at the points that it samples.
     """
 
-    function: Callable[[np.ndarray], ArrayLike]
+    function: Callable[..., ArrayLike]
 
     def as_datum(self, region: Region) -> Self:
         return self
@@ -61,11 +62,37 @@ def call_on_points(
         ) from error
 
 
+def takes_time(function: Callable[..., object]) -> bool:
+    """Whether it is a function of (x, t)."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+class Clock(ufl.Coefficient):
+    """Stands for t in UFL, and is its source."""
+
+    timed, time = True, 0.0
+
+    def __init__(self, region: Region) -> None:
+        element = basix.ufl.element("DG", region.mesh.basix_cell(), 0)
+        super().__init__(ufl.FunctionSpace(region.mesh.ufl_domain(), element))
+        self.variable = ufl.variable(self)
+
+    def on(self, cells: Cells) -> Reader:
+        return lambda index, x, axis: [np.broadcast_to(self.time, x[0].shape)]
+
+
 class Sampled(ufl.Coefficient):
     """Stands for a `Pointwise` datum in UFL, and is its source."""
 
     def __init__(self, name: str, datum: Pointwise, region: Region) -> None:
-        self._name, self._function = name, datum.function
+        self._name, self.timed, self.time = name, takes_time(datum.function), 0.0
+        function = datum.function
+        self._function = (lambda x: function(x, self.time)) if self.timed else function
         corners = region.boundary.facets
         self._box = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
         self._curved = region.boundary.curved

@@ -116,6 +116,19 @@ def index_of(piece: Piece, sources: Sequence[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def collection_of(times: Sequence[float], sources: Sequence[str]) -> str:
+    """The text of a .pvd file, which ParaView plays."""
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="Collection" version="0.1">',
+        "<Collection>",
+        *(f'<DataSet timestep="{t!r}" file="{source}"/>' for t, source in zip(times, sources)),
+        "</Collection>",
+        "</VTKFile>",
+    ]
+    return "\n".join(lines) + "\n"
+
+
 def to_pyvista(cells: Cells, functions: Functions) -> "pyvista.UnstructuredGrid":
     """The whole mesh with the functions, on every rank. Collective."""
     try:

@@ -46,7 +46,7 @@ def read_terms(given: Control, region: Region, exact: Smooth | None, label: str 
     if exact is None:
         raise InputError(f"f{label} is missing. Give f, or give exact to derive it from.")
     jet = Jet(exact.hessian, exact.gradient, exact.gradient, exact.u)
-    return replace(terms, f=terms.apply(jet))
+    return replace(terms, f=terms.apply(jet) - exact.rate)
 
 
 class Coefficients:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import basix
 
@@ -93,6 +94,23 @@ class Equation:
         cordes = self.cordes
         plain = self.linear and not (cordes.drift_max or cordes.reaction_max)
         return plain and self.region.dim == 2 and cordes.principal_epsilon > LEAST_EPSILON
+
+    @cached_property
+    def timed(self) -> set[str]:
+        """The names of the data that depend on t."""
+        return set().union(*(fields.timed for fields in self._all_fields))
+
+    def set_time(self, time: float) -> None:
+        """The time at which all data are read from now on."""
+        for fields in self._all_fields:
+            fields.set_time(time)
+
+    @property
+    def _all_fields(self) -> list[Fields]:
+        fields = [self.coefficients.fields, *(wall.fields for wall in self.walls.parts)]
+        if self.controls and (maximiser := self.controls.maximiser):
+            fields += [maximiser.coefficients.fields, maximiser.parameter]
+        return fields + ([self.exact.fields] if self.exact else [])
 
     def fitted(self) -> "Equation":
         """The same, to be solved on meshes that follow the level sets that were found."""

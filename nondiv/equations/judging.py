@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -13,11 +14,12 @@ from nondiv.equations.cordes import LEAST_EPSILON, Cordes, gamma_and_epsilon, in
 from nondiv.equations.corners import walls_caveat
 from nondiv.equations.operators import Terms
 from nondiv.equations.walls import Walls
+from nondiv.meshes.true_boundary import Boundary
 from nondiv.points.blocks import Block
 from nondiv.support.errors import CordesError, DomainError, InputError, place
 from nondiv.support.parallel import Comm, log, total
 from nondiv.support.tensors import flatten
-from nondiv.support.types import Entry
+from nondiv.support.types import Entry, Mask, Points
 
 
 def domain_caveat(region: Region, walls: Walls, strict: bool | None) -> str | None:
@@ -36,15 +38,28 @@ def domain_caveat(region: Region, walls: Walls, strict: bool | None) -> str | No
     return "the boundary is curved" if region.boundary.curved else walls_caveat(walls)
 
 
-def check_elliptic(terms: Terms, block: Block, degenerate: bool) -> None:
-    """Raise unless A is positive definite on the block; or if `degenerate`, semi-definite."""
+type Excused = Callable[[Points], Mask]
+"""At which points A may be semi-definite."""
+
+
+def excused_points(boundary: Boundary, strict: bool | None) -> Excused:
+    """By default next to the boundary, where A may vanish in a direction, as at a price of zero."""
+    if strict is not None:
+        return lambda points: np.full(len(points), not strict)
+    return lambda points: boundary.depths(points) < 2e-3 * boundary.diameter
+
+
+def check_elliptic(terms: Terms, block: Block, excused: Excused) -> None:
+    """Raise unless A is positive definite on the block, or semi-definite where that is excused."""
     dim = len(terms.A)
     entries = np.broadcast_arrays(*flatten(terms.A))
     eigenvalues = np.linalg.eigvalsh(
         np.stack(entries, axis=-1).reshape(*entries[0].shape, dim, dim)
     )
-    least = -LEAST_EPSILON if degenerate else LEAST_EPSILON
-    bad = eigenvalues[..., 0] <= least * np.abs(eigenvalues).max(axis=-1)
+    eigenvalues = np.broadcast_to(eigenvalues, (*block.shape, dim))
+    least, size = eigenvalues[..., 0], LEAST_EPSILON * np.abs(eigenvalues).max(axis=-1)
+    bad, degenerate = least <= size, (least > -size) & (least <= size)
+    bad[degenerate] = ~excused(np.stack(block.x, axis=-1)[degenerate])
     if bad.any():
         spectrum = eigenvalues[bad][0]
         remedy = "A must be positive definite, or with strict=False semi-definite and not zero."
@@ -62,8 +77,8 @@ class Tally:
     With `principal`, γ is that of A alone: no α satisfies the condition, and γ must stay positive.
     """
 
-    def __init__(self, alpha: float, principal: bool, degenerate: bool) -> None:
-        self.alpha, self._principal, self._degenerate = alpha, principal, degenerate
+    def __init__(self, alpha: float, principal: bool, excused: Excused) -> None:
+        self.alpha, self._principal, self._excused = alpha, principal, excused
         self.epsilon = 1.0
         self._where: list[float] = []
         # Of γ, |A|², minus A's own ε, |γb|², |γc| and −c.
@@ -77,7 +92,7 @@ class Tally:
         if self.alpha:
             own, own_epsilon = gamma_and_epsilon(invariant, dim, 0.0)
         if not np.min(own_epsilon) > 1e-9:  # Otherwise Cordes implies ellipticity.
-            check_elliptic(terms, block, self._degenerate)
+            check_elliptic(terms, block, self._excused)
         if least < self.epsilon:
             self.epsilon, self._where = least, block.point(epsilon == least)
         gamma, (_, norm, drift, c) = own if self._principal else gamma, invariant
@@ -106,14 +121,15 @@ class Judge:
     Attributes:
         stated: The user's lower bound for ε.
         friedrichs: A C with ‖e‖ ≤ C‖De‖ for the errors in ∇u, or ∞.
-        continuous: Whether the equation is linear and A is continuous, so that it needs no Cordes
-            condition to have one solution.
+        continuous: Whether the equation needs no Cordes condition to have one solution: in 2D, or
+            if it is linear with a continuous A.
         alpha_exists: Whether `alpha` satisfies the condition, or only sets a scale.
         floor: A lower bound for ε that enclosures have proved.
     """
 
     comm: Comm
     strict: bool | None
+    excused: Excused
     stated: float | None
     friedrichs: float
     continuous: bool
@@ -122,7 +138,7 @@ class Judge:
     floor: float | None = None
 
     def tally(self, principal: bool = False) -> Tally:
-        return Tally(self.alpha, principal or not self.alpha_exists, self.strict is False)
+        return Tally(self.alpha, principal or not self.alpha_exists, self.excused)
 
     def perturbed(self, cordes: Cordes) -> Cordes | None:
         """The constants for a bound that takes small lower-order terms as a perturbation."""

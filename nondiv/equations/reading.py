@@ -12,7 +12,7 @@ from nondiv.data.exploring import Exploration
 from nondiv.data.interfaces import found_level_sets, level_sets
 from nondiv.data.lookout import Lookout
 from nondiv.data.smooth import Smooth
-from nondiv.data.sources import Sampled
+from nondiv.data.sources import Clock, Sampled
 from nondiv.data.switches import Kind
 from nondiv.domains.region import Region
 from nondiv.equations.coefficients import Coefficients
@@ -22,7 +22,14 @@ from nondiv.equations.cordes import best_alpha, invariants
 from nondiv.equations.corners import least_exponent
 from nondiv.equations.equation import Equation, Lookouts
 from nondiv.equations.floor import epsilon_floor
-from nondiv.equations.judging import Judge, Tally, check_elliptic, domain_caveat
+from nondiv.equations.judging import (
+    Excused,
+    Judge,
+    Tally,
+    check_elliptic,
+    domain_caveat,
+    excused_points,
+)
 from nondiv.equations.walls import read_walls
 from nondiv.meshes.cells import Cells
 from nondiv.points.pieces import pieces_of
@@ -52,7 +59,7 @@ def _alpha(
     cells: Cells,
     explored: Exploration,
     diameter: float,
-    degenerate: bool,
+    excused: Excused,
 ) -> tuple[float, bool]:
     if not coefficients.lower_order:
         return 0.0, True
@@ -60,7 +67,7 @@ def _alpha(
     with together(cells.comm):
         for block in explored.blocks(len(coefficients.operators)):
             for terms in operators(block):
-                check_elliptic(terms, block, degenerate)
+                check_elliptic(terms, block, excused)
                 samples.append(np.reshape(np.broadcast_arrays(*invariants(terms)), (4, -1)))
     return best_alpha(cells.comm, np.hstack(samples), cells.dim, diameter)
 
@@ -70,7 +77,7 @@ def _continuous(coefficients: Coefficients, cells: Cells) -> bool:
     program = coefficients.only("A")
     lookout = Lookout([program], coefficients.fields.functions)
     return not (
-        any(key.source is not None for key in program.inputs)
+        any(key.source is not None and not isinstance(key.source, Clock) for key in program.inputs)
         or any(step.name == "Conditional" for step in program.steps.values())
         or any(switch.kind == Kind.POLE for switch in lookout.narrowed(cells).switches)
     )
@@ -106,15 +113,16 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     explored = Exploration(
         Lookout([coefficients.only("Abc")], functions), cells, everywhere, diameter
     )
-    alpha, exists = _alpha(coefficients, cells, explored, diameter, strict is False)
+    excused = excused_points(region.boundary, strict)
+    alpha, exists = _alpha(coefficients, cells, explored, diameter, excused)
     reflecting = not walls.dirichlet.all()
     if reflecting and not alpha:
         # Between Dirichlet parts, w alone would be free up to a constant; α ties it to ∇u.
         alpha, exists = diameter**-2, False
     coefficients = coefficients.keeping_lower_order(alpha > 0)
     friedrichs = np.inf if reflecting else diameter / np.pi
-    continuous = controls is None and cells.dim == 3 and _continuous(coefficients, cells)
-    judge = Judge(region.comm, strict, stated, friedrichs, continuous, alpha, exists)
+    continuous = cells.dim == 2 or controls is None and _continuous(coefficients, cells)
+    judge = Judge(region.comm, strict, excused, stated, friedrichs, continuous, alpha, exists)
     tally = judge.tally()
     constant = _sample(coefficients, cells, explored, tally) and not (controls or alpha or sets)
     provable = not (stated or caveat or any(isinstance(key, Sampled) for key in functions))
@@ -140,5 +148,10 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
         caveat=caveat,
         exponent=least_exponent(coefficients, walls.ridges, Rim(cells, region.boundary)),
         piecewise_constant=constant,
-        lookouts=Lookouts(cells, fields, walls.extension, not (sets or region.boundary.curved)),
+        lookouts=Lookouts(
+            cells,
+            fields,
+            walls.extension,
+            not (sets or region.boundary.curved or any(f.timed for f in fields)),
+        ),
     )

@@ -1,6 +1,6 @@
 """The data in force at points; for a Bellman problem, those of the optimal control."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,9 @@ from nondiv.points.blocks import Block
 from nondiv.support.errors import InputError, place
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Values
+
+type Adjust = Callable[[Block, list[Terms]], list[Terms]]
+"""Changes the operators, as a time step does."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,18 @@ class Choice:
 class Sampler:
     """A linear equation's data on one mesh. Creating it is collective; sampling is not."""
 
-    def __init__(self, equation: Equation, cells: Cells, principal: bool = False) -> None:
-        self.operators = equation.coefficients.on(cells)
+    def __init__(
+        self,
+        equation: Equation,
+        cells: Cells,
+        principal: bool = False,
+        adjust: Adjust | None = None,
+    ) -> None:
+        self._read, self._adjust = equation.coefficients.on(cells), adjust or (lambda _, same: same)
         self.tally = equation.judge.tally(principal)
+
+    def operators(self, block: Block) -> list[Terms]:
+        return self._adjust(block, self._read(block))
 
     def __call__(self, block: Block, jet: Jet | None) -> Choice:
         """The data in force on the block, where the solution has this jet."""
@@ -58,9 +70,14 @@ class _Enumerator(Sampler):
     """Chooses, among finitely many controls, the one that maximises γ(L − f)."""
 
     def __init__(
-        self, equation: Equation, controls: Controls, cells: Cells, principal: bool
+        self,
+        equation: Equation,
+        controls: Controls,
+        cells: Cells,
+        principal: bool,
+        adjust: Adjust | None = None,
     ) -> None:
-        super().__init__(equation, cells, principal)
+        super().__init__(equation, cells, principal, adjust)
         self._controls, self._sign, self._dim = controls, controls.sign, cells.dim
 
     def __call__(self, block: Block, jet: Jet | None) -> Choice:
@@ -81,9 +98,14 @@ class _Maximising(_Enumerator):
     """Takes the control from the user's maximiser of L − f, and checks it against the samples."""
 
     def __init__(
-        self, equation: Equation, controls: Controls, cells: Cells, principal: bool
+        self,
+        equation: Equation,
+        controls: Controls,
+        cells: Cells,
+        principal: bool,
+        adjust: Adjust | None = None,
     ) -> None:
-        super().__init__(equation, controls, cells, principal)
+        super().__init__(equation, controls, cells, principal, adjust)
         maximiser = controls.maximiser
         assert maximiser is not None
         self._placeholders = maximiser.placeholders
@@ -96,7 +118,7 @@ class _Maximising(_Enumerator):
             return super().__call__(block, jet)
         lower = ([0.0] * self._dim, 0.0) if not self._lower_order else (jet.slope, jet.u)
         given = dict(zip(self._placeholders, (jet.Dw, *lower)))
-        (terms,) = self._optimal(block, given)
+        (terms,) = self._adjust(block, self._optimal(block, given))
         gamma = greatest = self.tally.gamma(terms, block)
         value = self._sign * terms.residual(jet)
         size = sum(map(abs, flatten(terms.A))) * sum(map(abs, flatten(jet.Dw))) + abs(terms.f)
@@ -115,11 +137,13 @@ class _Maximising(_Enumerator):
         return Choice(terms, gamma, weight, self._parameter(block, given))
 
 
-def sampler_for(equation: Equation, cells: Cells, principal: bool) -> Sampler:
+def sampler_for(
+    equation: Equation, cells: Cells, principal: bool, adjust: Adjust | None = None
+) -> Sampler:
     """With `principal`, γ is that of A alone. Collective."""
     controls = equation.controls
     if controls is None:
-        return Sampler(equation, cells, principal)
+        return Sampler(equation, cells, principal, adjust)
     return (_Maximising if controls.maximiser else _Enumerator)(
-        equation, controls, cells, principal
+        equation, controls, cells, principal, adjust
     )

@@ -14,6 +14,8 @@ def plan(
 ) -> tuple[Equation, Scheme]:
     """The scheme, once it is clear that it suits the equation; and the equation, with the level
     sets that its meshes follow. The flags are as for `choose`. Collective."""
+    if equation.timed:
+        raise InputError(f"{min(equation.timed)} depends on t; use nondiv.evolve, or --times.")
     if not equation.walls.absorbing and not equation.cordes.reaction_max:
         raise InputError(
             "Nothing fixes the constant in u: there is no Dirichlet part, and c and k are zero."

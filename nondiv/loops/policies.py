@@ -19,7 +19,7 @@ _DEFECT = 1e-3  # Of the residual, which the bound measures with the best contro
 _ROUNDING = 1e-11
 
 
-def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float, float]:
+def _improve(level: Discretisation, sampler: Sampler, share: float) -> tuple[float, float, float]:
     """Put the best controls for the current iterate into the forms.
 
     Returns the defect, by which that changes the residual in L²; its tolerance; and a size
@@ -31,7 +31,7 @@ def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float, flo
     def sample(block: Block) -> Vector:
         jet = level.pair.jet(block, full=True)
         choice, old = sampler(block, jet), level.forms.data(block)
-        residual = choice.gamma * choice.terms.residual(jet)
+        residual = level.factor(choice) * choice.terms.residual(jet)
         gain = controls.sign * (residual - old.residual(jet))
         size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
         h = np.abs(block.determinant) ** (1 / level.cells.dim)
@@ -47,20 +47,27 @@ def _improve(level: Discretisation, sampler: Sampler) -> tuple[float, float, flo
     with together(level.cells.comm):
         level.forms.set_data(sample)
     defect, residual, size, digits = np.sqrt(total(level.cells.comm, sums)).tolist()
-    return defect, _DEFECT * residual + _ROUNDING * size, _ROUNDING * digits
+    return defect, share * residual + _ROUNDING * size, _ROUNDING * digits
 
 
 def iterate_policies(
-    level: Discretisation, sampler: Sampler, solver: LinearSolver, accuracy: Accuracy
+    level: Discretisation,
+    sampler: Sampler,
+    solver: LinearSolver,
+    accuracy: Accuracy,
+    share: float = _DEFECT,
 ) -> int:
-    """Solve, starting from the controls that the forms hold. Returns the number of solves."""
+    """Solve, starting from the controls that the forms hold. Returns the number of solves.
+
+    It stops when better controls would change the residual by at most this `share` of itself.
+    """
     functions = [f for f in (level.pair.u, level.pair.w) if f is not None]
     history: list[float] = []
     step = 1.0
     while len(history) < MAX_ITERATIONS:
         before = [function.x.array.copy() for function in functions]
         level.solve(solver, accuracy)
-        defect, tolerance, noise = _improve(level, sampler)
+        defect, tolerance, noise = _improve(level, sampler, share)
         history.append(defect)
         if defect <= tolerance + (len(history) > 3) * noise:
             return len(history)
@@ -69,7 +76,7 @@ def iterate_policies(
             step = max(step / 2, 0.1)
             for function, old in zip(functions, before):
                 function.x.array[:] = old + step * (function.x.array - old)
-            _improve(level, sampler)
+            _improve(level, sampler, share)
     raise ConvergenceError(
         f"Policy iteration did not converge in {len(history)} steps with {level.ndof} unknowns: "
         f"the defect is {history[-1]:.2g}, against {tolerance:.2g}. Check the Cordes condition "

@@ -68,6 +68,16 @@ class Boundary:
             merit = np.sum((centres[:, None] - self.facets[index, 0]) * normals, axis=2)
         return index[np.arange(len(index)), np.argmax(np.where(possible, merit, -np.inf), axis=1)]
 
+    def depths(self, points: np.ndarray) -> np.ndarray:
+        """At most each point's distance to the facets, and close to it where that is small."""
+        centres, depths = self.facets.mean(axis=1), [np.empty(0)]
+        radii = np.linalg.norm(self.facets - centres[:, None], axis=2).max(axis=1)
+        for some in np.array_split(points, 1 + len(points) * len(centres) // 10**6):
+            offsets = centres - some[:, None]
+            plane = np.abs(np.sum(offsets * self.normals, axis=2))
+            depths.append(np.maximum(plane, np.linalg.norm(offsets, axis=2) - radii).min(axis=1))
+        return np.concatenate(depths)
+
     def is_curved(self, index: np.ndarray) -> np.ndarray:
         if self.surface is None:
             return np.zeros(len(index), dtype=bool)

@@ -8,6 +8,7 @@ to be known. The equation is scaled so that A is close to the identity. T never 
     LS:  T = A:Dz − cv,  M = A          NS:  T = div z − cv,  M = I.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,9 +19,10 @@ from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.algebra.system import Equations
 from nondiv.equations.cordes import gamma_and_epsilon, invariants
 from nondiv.equations.equation import Equation
-from nondiv.equations.operators import Jet, rot
+from nondiv.equations.operators import Jet, Terms, rot
 from nondiv.equations.sampling import Choice
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.spaces import cellwise_space
 from nondiv.methods.parts.forms import gradient_jet, value_jet
 from nondiv.methods.parts.natural import BoundaryValues, Penalty
 from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
@@ -34,6 +36,7 @@ from nondiv.support.parallel import together
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Expression, Mask, Matrix, Values
 
+_BESIDE_JUMPS = 0.01  # Of the domain.
 _STIFFNESS = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
 
 
@@ -66,6 +69,8 @@ class Weighted(SimplexScheme):
 class _Spaces(NodalSpaces):
     """w is free, and u is prescribed on the Dirichlet parts."""
 
+    homogeneous = True  # Nothing is imposed through a formula for g.
+
     def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
         fixed = self.equation.walls.dirichlet[self.rim.ancestors] & (not vector)
         held = self.rim.holds(space, fixed)
@@ -84,18 +89,38 @@ class WeightedLevel(Discretisation):
         self.pair = Pair(self._u.function, self._w.function)
         self.least_squares = self.cordes.formulation == "ls"
         # In 2D, a determinant of one makes the form that of the Laplacian in A's own metric.
-        self._metric = self.least_squares and equation.cordes.principal_epsilon > 1e-6
+        self._degenerate = abs(equation.cordes.principal_epsilon) < 1e-6
+        self._metric = self.least_squares and equation.cordes.principal_epsilon >= 1e-6
         self.by_determinant = self._metric and cells.dim == 2
 
     def prepare(self, previous: Pair | None) -> None:
         walls, rim = self.equation.walls, self.rim
         self.values = BoundaryValues(walls, rim, self._u.space)
-        self.weights = Weights(self._spaces, self.order, self.values.jumps, self._reaction())
+        self.reaction = self._reaction()
+        self.weights = Weights(self._spaces, self.order, self.values.jumps, self.reaction)
         self.penalty = Penalty(walls, rim, self.weights, self.order)
         if previous is not None:
             transfer(previous.w, self._w.function, self.cells)
             transfer(previous.u, self._u.function, self.cells)
         np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
+
+    def set_boundary_data(self) -> None:
+        """Read them again, with the same weights."""
+        self.values.read()
+        self.penalty = Penalty(self.equation.walls, self.rim, self.weights, self.order)
+        np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
+
+    def resolvable(self) -> Mask:
+        """The cells that are not at a jump of g, where no continuous function is close to u."""
+        nodes = self._spaces.vertices.dofmap.list[: self.cells.count]
+        return (
+            self.weights.from_jumps[nodes].max(axis=1) >= _BESIDE_JUMPS * self.rim.boundary.diameter
+        )
+
+    def factor(self, choice: Choice) -> Values:
+        if self._degenerate:  # γ is unbounded where A vanishes.
+            return 1 / (1 / choice.gamma + 1e-4 * self.cordes.A_max)
+        return super().factor(choice)
 
     def weight(self, block: Block) -> Values:
         return block.values(self.weights.rho)[0] * np.sqrt(block.values(self.weights.omega)[0])
@@ -113,6 +138,11 @@ class WeightedLevel(Discretisation):
         )
         rho, omega, M = self.weights.rho, self.weights.omega, self.metric(terms.A, switches[1])
         without_drift = replace(terms, A=self.metric(terms.A, switches[0]), b=terms.b and dim * [0])
+        if self.coupled and not self.equation.linear:
+            # A test that followed the control would make the scheme jump, and policies cycle.
+            c = fem.Function(cellwise_space(self.cells.mesh))
+            c.x.array[c.function_space.dofmap.list[: self.cells.count, 0]] = self.reaction
+            without_drift = replace(without_drift, c=c)
 
         def integrand(trial: Jet, test: Jet) -> Expression:
             interior = terms.apply(trial) * without_drift.apply(test)
@@ -131,7 +161,9 @@ class WeightedLevel(Discretisation):
             i: omega * rho**2 * terms.f * without_drift.apply(test) * dx
             for i, test in enumerate(tests[: 1 + self.coupled])
         }
-        symmetric = self.least_squares and not self.equation.cordes.drift_max
+        symmetric = self.least_squares and not (
+            self.equation.cordes.drift_max or "b" in self.equation.timed
+        )
         unknowns = [self._w.unknown(), self._u.unknown()]
         squares, stiffness = self.penalty.terms(self.pair), self.stiffness * _STIFFNESS
         return Equations(unknowns, matrix, load, symmetric, squares, stiffness)
@@ -143,11 +175,14 @@ class WeightedLevel(Discretisation):
         self._forms = None  # Their data are large.
         return Approximation(self.pair, jumps=self.penalty.squares(self.pair))
 
+    def _operators(self) -> Callable[[Block], list[Terms]]:
+        return self.equation.coefficients.on(self.cells)
+
     def _reaction(self) -> np.ndarray:
         """The scaled c at each cell's centre; the greatest over the controls."""
         cells, result = self.cells, np.zeros(self.cells.count)
         if self.coupled:
-            operators = self.equation.coefficients.on(cells)
+            operators = self._operators()
             with together(cells.comm):
                 for block in blocks(cells, plain(cells.type, 1)):
                     for terms in operators(block):

@@ -19,14 +19,17 @@ from nondiv.drawing import vtk
 from nondiv.loops.results import Level, Solution
 from nondiv.meshes.partition import Partition
 from nondiv.output import records
-from nondiv.support.errors import OutputError
+from nondiv.support.errors import InputError, OutputError
 from nondiv.support.locks import lock
 from nondiv.support.parallel import Comm, together
 from nondiv.support.types import Points, Record
 
 FIGURES = ("history", "u", "mesh", "indicators", "control", "surface")
-_FILES = (records.RECORD, "history.csv", "solution.pvtu", *(f"{name}.png" for name in FIGURES))
-_LEVEL = re.compile(r"level-\d{3,}(-again)?")
+SERIES = "series.pvd"
+ANIMATION = "animation.gif"
+_VIEWS = ("solution.pvtu", SERIES, ANIMATION, *(f"{name}.png" for name in FIGURES))
+_FILES = (records.RECORD, "history.csv", *_VIEWS)
+_LEVEL = re.compile(r"level-\d{3,}(-again)?|time-\d{3,}")
 
 
 def _flush(path: Path) -> None:
@@ -51,6 +54,8 @@ class Folder:
     """
 
     def __init__(self, comm: Comm, path: Path, resume: bool, overwrite: bool) -> None:
+        if resume and overwrite:
+            raise InputError("Ask either to resume or to overwrite, not both.")
         self.comm, self.path = comm, path
         self._lock: IO[str] | None = None
         stored: tuple[Record, list[Level]] = {}, []
@@ -116,29 +121,48 @@ class Folder:
             partition.state(),
         )
         state.pop("previous", None)
-        source, mesh = f"{name}/piece-{comm.rank}.vtu", self.path / name / f"mesh-{comm.rank}.npz"
+        mesh = self.path / name / f"mesh-{comm.rank}.npz"
         with self.writing():
             np.savez(mesh, allow_pickle=False, **state)
             _flush(mesh)
-            if len(piece.nodes):
-                vtk.write_piece(piece, self.path / source)
-                _flush(self.path / source)
-        sources = comm.gather(source if len(piece.nodes) else None)
+        sources = [f"{name}/{source}" for source in self.write_piece(name, piece)]
         with self.writing():
-            if sources is not None:
-                self._write("solution.pvtu", vtk.index_of(piece, [s for s in sources if s]))
+            if comm.rank == 0:
+                self.write("solution.pvtu", vtk.index_of(piece, sources))
                 self.commit(header | {"ranks": comm.size, "last_level": name}, history)
-                for path in self.path.iterdir():
-                    if _LEVEL.fullmatch(path.name) and path.name != name:
-                        shutil.rmtree(path)
-                for figure in FIGURES:  # They show an earlier level.
-                    (self.path / f"{figure}.png").unlink(missing_ok=True)
+                self.keep_only({"solution.pvtu", name})
+
+    def write_piece(self, subfolder: str, piece: vtk.Piece) -> list[str]:
+        """Returns the names of all ranks' files."""
+        source = f"piece-{self.comm.rank}.vtu" if len(piece.nodes) else None
+        with self.writing():
+            if source:
+                vtk.write_piece(piece, self.path / subfolder / source)
+                _flush(self.path / subfolder / source)
+        return [name for name in self.comm.allgather(source) if name]
+
+    def keep_only(self, names: set[str]) -> None:
+        """Remove what else shows an earlier state. On the first rank only."""
+        for path in self.path.iterdir():
+            if _LEVEL.fullmatch(path.name) and path.name not in names:
+                shutil.rmtree(path)
+        for view in set(_VIEWS) - names:
+            (self.path / view).unlink(missing_ok=True)
+
+    def mismatch(self, what: str) -> OutputError:
+        return OutputError(f"Cannot resume {self.path}: it holds a run {what}.")
+
+    def require_same(self, header: Record) -> None:
+        if self.record["domain"] != header["domain"]:
+            raise self.mismatch("on another domain")
+        if self.record["method"] != header["method"]:
+            raise self.mismatch(f"with another method, {self.record['method']}")
 
     def commit(self, header: Record, history: list[Level]) -> None:
         """Write the history. On the first rank only."""
         self._header = header
-        self._write("history.csv", records.as_csv(history))
-        self._write(records.RECORD, records.as_json(header, history))
+        self.write("history.csv", records.as_csv(history, header.get("times")))
+        self.write(records.RECORD, records.as_json(header, history))
 
     def conclude(self, reason: str, history: list[Level]) -> None:
         with self.writing():
@@ -180,6 +204,6 @@ class Folder:
         except OutputError:
             return None
 
-    def _write(self, name: str, text: str) -> None:
+    def write(self, name: str, text: str) -> None:
         with replacing(self.path / name) as partial:
             partial.write_text(text, encoding="utf-8")

@@ -40,10 +40,10 @@ def as_json(header: Record, history: list[Level]) -> str:
     return json.dumps(record, indent=1, default=str) + "\n"
 
 
-def as_csv(history: list[Level]) -> str:
+def as_csv(history: list[Level], times: list[float] | None) -> str:
     text, writer = io.StringIO(), None
     for number, level in enumerate(history):
-        row: Record = {"level": number} | asdict(level)
+        row: Record = ({"t": times[number]} if times else {"level": number}) | asdict(level)
         errors = row.pop("errors") or {}
         row |= {f"{item.name}_error": errors.get(item.name) for item in fields(Errors)}
         if writer is None:

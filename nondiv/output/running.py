@@ -29,7 +29,7 @@ from nondiv.methods.parts.scheme import Scheme
 from nondiv.methods.weighted import Weighted
 from nondiv.output.folder import Folder, replacing
 from nondiv.output.plots import plot_history
-from nondiv.support.errors import InputError, OutputError
+from nondiv.support.errors import OutputError
 from nondiv.support.parallel import Comm, log
 from nondiv.support.types import PetscOptions, Record
 
@@ -45,16 +45,16 @@ MARKINGS: dict[str, type[Marking]] = {"doerfler": Doerfler, "maximum": Maximum, 
 _DRAWN_CELLS = 400_000
 
 
-def _described(choice: object, kinds: Mapping[str, type]) -> Record:
+def described(choice: object, kinds: Mapping[str, type]) -> Record:
     choice = choice.method if isinstance(choice, Own) else choice
     names = {kind: name for name, kind in kinds.items()}
     settings = vars(choice) if is_dataclass(choice) else {}
     # As it is read back, so that the two compare equal.
-    described = settings | {"name": names.get(type(choice), type(choice).__name__)}
-    return json.loads(json.dumps({"name": ""} | described, default=str))
+    full = settings | {"name": names.get(type(choice), type(choice).__name__)}
+    return json.loads(json.dumps({"name": ""} | full, default=str))
 
 
-def _rebuilt[T](description: Record, kinds: Mapping[str, type[T]]) -> T | None:
+def rebuilt[T](description: Record, kinds: Mapping[str, type[T]]) -> T | None:
     arguments = dict(description)
     kind = kinds.get(arguments.pop("name"))
     return kind(**arguments) if kind else None
@@ -69,7 +69,7 @@ def inherited(comm: Comm, record: Record, **given: float | None) -> Record:
     return given | taken
 
 
-def _domain_key(equation: Equation) -> str:
+def domain_key(equation: Equation) -> str:
     return f"{int(equation.region.boundary.origin.sum()) % 2**64:016x}"
 
 
@@ -127,14 +127,14 @@ def run(
         figures: Draw the history and the last solution at the end.
         name: For the record and the figures' title.
     """
-    if resume and overwrite:
-        raise InputError("Ask either to resume or to overwrite, not both.")
     equation = equation_of(problem)
     with closing(Folder(problem.domain.comm, Path(out), resume, overwrite)) as folder:
         record, history = folder.record, folder.history
+        if "times" in record:
+            raise folder.mismatch("of a time-dependent problem")
         if record:
-            method = method or _rebuilt(record["method"], METHODS)
-            marking = marking or _rebuilt(record["marking"], MARKINGS)
+            method = method or rebuilt(record["method"], METHODS)
+            marking = marking or rebuilt(record["marking"], MARKINGS)
         elif resume:
             log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
         goals = inherited(folder.comm, record, tol=tol, value_tol=value_tol, max_dofs=max_dofs)
@@ -143,23 +143,16 @@ def run(
         loop = Loop(equation, method, marking=marking, petsc_options=petsc_options, **goals)
         header = {
             "problem": str(name),
-            "domain": _domain_key(equation),
+            "domain": domain_key(equation),
             "sampled_controls": equation.sampled,
-            "method": _described(loop.method, METHODS),
-            "marking": _described(loop.marking, MARKINGS) if loop.marking else {"name": "aimed"},
+            "method": described(loop.method, METHODS),
+            "marking": described(loop.marking, MARKINGS) if loop.marking else {"name": "aimed"},
             **{goal: getattr(loop, goal) for goal in goals},
             "petsc_options": dict(petsc_options or {}),
         }
-
-        def mismatch(what: str) -> OutputError:
-            return OutputError(f"Cannot resume {folder.path}: it holds a run {what}.")
-
         partition, expected = loop.method.first_mesh(loop.equation), None
         if record:
-            if record["domain"] != header["domain"]:
-                raise mismatch("on another domain")
-            if record["method"] != header["method"]:
-                raise mismatch(f"with another method, {record['method']}")
+            folder.require_same(header)
             like = {key: rows for key, rows in partition.state().items() if key != "previous"}
             # The last level is solved again: that gives the marks, and checks the problem.
             partition, expected = partition.restore(folder.stored_mesh(like)), history.pop()
@@ -173,11 +166,11 @@ def run(
                 )
                 # The estimators of format 1 came from fixed rules, which miss rough data.
                 if not (same or record["format_version"] == 1 and _same_u(folder, solution)):
-                    raise mismatch("of another problem")
+                    raise folder.mismatch("of another problem")
                 expected = None
             folder.store(
                 header
-                | {"method": _described(loop.method, METHODS), "cordes": asdict(solution.cordes)},
+                | {"method": described(loop.method, METHODS), "cordes": asdict(solution.cordes)},
                 history,
                 solution,
                 current,

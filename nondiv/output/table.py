@@ -57,3 +57,16 @@ class Table:
         if level.policy_iterations:
             row["policies"] = str(level.policy_iterations)
         return row | {"seconds": f"{level.seconds:.2f}"}
+
+
+class Timetable:
+    """A `callback` for `evolve` that prints each time as it is reached."""
+
+    def __init__(self) -> None:
+        self._header = [f"{'t':>10} {'unknowns':>9} {'max err(u)':>10} {'seconds':>8}"]
+
+    def __call__(self, time: float, level: Level) -> None:
+        estimate = f"~{level.value_estimate:.2e}" if time else "-"
+        row = f"{time:10g} {level.ndof:9} {estimate:>10} {level.seconds:8.2f}"
+        echo("\n".join([*self._header, row]))
+        self._header = []

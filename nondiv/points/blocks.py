@@ -29,7 +29,7 @@ def _legendre(cell: basix.CellType, degree: int, points: Points) -> np.ndarray:
 
 
 @cache
-def _expansions(element: Element, cell: basix.CellType) -> np.ndarray:
+def expansions(element: Element, cell: basix.CellType) -> np.ndarray:
     """The basis and its derivatives in orthonormal polynomials: (derivative, polynomial, basis)."""
     degree = element.embedded_superdegree
     points, weights = basix.make_quadrature(cell, 2 * degree)
@@ -150,18 +150,25 @@ class PieceBlock(Block):
     def integrate(self, values: Values) -> np.ndarray:
         return super().integrate(values) * self._share
 
+    def moments(self, values: Values, degree: int) -> np.ndarray:
+        """Against the orthonormal polynomials of the reference cell: (pieces, polynomials)."""
+        weighted = self.rule.weights[:, None] * self._share * values
+        return np.einsum("bpn,pn->nb", self._orthonormal(degree), weighted)
+
     @cached_property
     def _share(self) -> np.ndarray:
         return np.abs(adjugate(self._edges)[1])
 
     def _at(self, element: Element, derivative: int, coefficients: np.ndarray) -> np.ndarray:
-        cell, degree = self.cells.type, element.embedded_superdegree
+        expansion = expansions(element, self.cells.type)[derivative] @ coefficients
+        return np.einsum("bpn,bn->pn", self._orthonormal(element.embedded_superdegree), expansion)
+
+    def _orthonormal(self, degree: int) -> np.ndarray:
         if degree not in self._polynomials:
             points = np.ascontiguousarray(self._reference.reshape(self.cells.dim, -1).T)
-            table = _legendre(cell, degree, points)
+            table = _legendre(self.cells.type, degree, points)
             self._polynomials[degree] = table.reshape(len(table), *self.shape)
-        expansion = _expansions(element, cell)[derivative] @ coefficients
-        return np.einsum("bpn,bn->pn", self._polynomials[degree], expansion)
+        return self._polynomials[degree]
 
     def _offsets(self, nodes: np.ndarray) -> np.ndarray:
         if self.cells.curved:

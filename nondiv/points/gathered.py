@@ -10,6 +10,7 @@ from dolfinx import fem
 from nondiv.meshes.build import build_mesh
 from nondiv.meshes.cells import owned_count
 from nondiv.meshes.true_boundary import Boundary
+from nondiv.points.blocks import Block
 from nondiv.points.locate import Locator, geometry_of
 from nondiv.support.parallel import replicate
 from nondiv.support.types import Element, Points
@@ -48,3 +49,6 @@ class Gathered:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """At points (d, n). Two meshes of a curved domain differ, so there cells are extended."""
         return self._locator(np.ascontiguousarray(x.T), extend=True)[:, 0]
+
+    def on(self, block: Block) -> np.ndarray:
+        return self(np.reshape(block.x, (len(block.x), -1))).reshape(block.shape)

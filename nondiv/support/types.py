@@ -77,6 +77,6 @@ class Tabulated(Protocol):
 
 
 type Tensor = Operand | ArrayLike | Vector
-type Formula = Tensor | Callable[[Expression], Tensor]
+type Formula = Tensor | Callable[[Expression], Tensor] | Callable[[Expression, Expression], Tensor]
 type Datum = Formula | Tabulated | Mapping[int | str, Formula | Tabulated]
 """A coefficient, a load or boundary data, as a user gives it; a mapping is by cell tag."""

@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from petsc4py import PETSc
-from support import A2, COMM, METHODS, grid, name
+from support import A2, COMM, FIRST_EXAMPLE_CENTRE, METHODS, grid, name
 
 import nondiv
 from nondiv.algebra import jit
@@ -94,3 +94,23 @@ def test_the_library_is_quiet(capfd, caplog):
         nondiv.adapt(nondiv.Problem(grid(2), A2, lambda x: ufl.exp(x[0])), max_dofs=200)
     assert capfd.readouterr() == ("", "")
     assert ("Level 0" in caplog.text) == (COMM.rank == 0)
+
+
+def test_refinement_that_aims_at_the_tolerance_needs_few_levels():
+    problem = nondiv.Problem(grid(2), paper.checkerboard, 1.0)
+    result = nondiv.adapt(problem, tol=5e-4)
+    sizes = [level.ndof for level in result.history]
+    assert result.converged and len(sizes) <= 12 and sum(sizes) <= 3 * sizes[-1]
+    assert result.solution.u.ufl_element().degree > 3
+    assert result.solution.evaluate([0, 0]) == pytest.approx(FIRST_EXAMPLE_CENTRE, abs=1e-4)
+
+
+def test_one_rank_alone_may_read_u():
+    sums = []
+
+    def read(solution):
+        if COMM.rank == 0:
+            sums.append(solution.u.x.array.sum())
+
+    read(nondiv.adapt(nondiv.Problem(grid(2), A2, 1.0), tol=0.05, callback=read).solution)
+    assert COMM.rank > 0 or (len(sums) > 2 and max(sums) < 0)

@@ -84,14 +84,14 @@ def test_resuming_gives_the_uninterrupted_run(folder, make, method):
     assert len(list(folder.glob("level-*"))) == 1
 
 
-@pytest.mark.parametrize("kind", ["gradient", "bfs"])
-def test_folders_of_format_1_open_and_resume(folder, kind):
+@pytest.mark.parametrize("kind", ["format_1/gradient", "format_1/bfs", "format_2/auto"])
+def test_stored_folders_open_and_resume(folder, kind):
     if COMM.rank == 0:
-        shutil.copytree(ROOT / "tests/format_1" / kind, folder / kind)
+        shutil.copytree(ROOT / "tests" / kind, folder / kind)
     COMM.barrier()
     before = nondiv.read_history(folder / kind)
     result = nondiv.run(
-        gallery.experiment2(), out=folder / kind, max_dofs=400, resume=True, figures=False
+        gallery.experiment2(), out=folder / kind, max_dofs=1500, resume=True, figures=False
     )
     assert len(result.history) > len(before) >= 2
     assert result.history[: len(before) - 1] == before[:-1]

@@ -9,6 +9,7 @@ from dolfinx import fem
 from nondiv.algebra.system import Squares
 from nondiv.data.exploring import Exploration
 from nondiv.data.jumps import jumps_at
+from nondiv.data.sources import Clock
 from nondiv.equations.walls import Wall, Walls, natural_terms
 from nondiv.methods.parts.pair import Pair
 from nondiv.methods.parts.weights import Weights
@@ -38,30 +39,39 @@ class BoundaryValues:
     """
 
     def __init__(self, walls: Walls, rim: Rim, space: fem.FunctionSpace) -> None:
-        cells, self._rim, rough = rim.cells, rim, walls.extension is None
-        rows, self._parts = [np.empty((0, 2 + cells.dim))], []
-        jumps = [np.empty((0, cells.dim))]
+        cells, self._rim, self._space, rough = rim.cells, rim, space, walls.extension is None
+        self._parts, self._nodes = [], []
         for wall, chosen in _chosen(walls, rim, dirichlet=True):
             evaluate = wall.fields.on(cells)
             explored = Exploration(wall.lookout, cells, rim.pieces(chosen), rim.boundary.diameter)
             self._parts.append((evaluate, explored, wall.fields))
-            smooth = not rough or not (wall.lookout.switches or wall.fields.functions)
-            with together(cells.comm):
-                for block, nodes in rim.nodes(space, chosen, 0.0 if smooth else _INSET):
-                    columns = np.broadcast_arrays(nodes, *evaluate(block), *block.x)
-                    rows.append(np.reshape(columns, (len(columns), -1)).T)
-        table = np.vstack(rows)
+            sources = [s for s in wall.fields.functions if not isinstance(s, Clock)]
+            inset = _INSET if rough and (wall.lookout.switches or sources) else 0.0
+            self._nodes += [(evaluate, *pair) for pair in rim.nodes(space, chosen, inset)]
+        table, jumps = self.read(), [np.empty((0, cells.dim))]
         nodes, values = table[:, 0].astype(int), table[:, 1]
-        sums = accumulate(space, nodes, np.column_stack([values, np.ones(len(values))]))
-        self.nodal = sums[:, 0] / np.maximum(sums[:, 1], 1)
         span = largest(cells.comm, values, -np.inf) + largest(cells.comm, -values, -np.inf)
         if rough and span > 0:
             jumps.append(table[np.abs(values - self.nodal[nodes]) > 1e-3 * span, 2:])
             for _, explored, fields in self._parts:
-                if not fields.functions:
+                if all(isinstance(source, Clock) for source in fields.functions):
                     segments = np.array(PieceBlock(cells, explored.crossings, lattice(1, 1)).x).T
                     jumps.append(jumps_at(fields.stacked, segments, np.array([1e3 * span])))
         self.jumps = np.vstack(jumps)
+
+    def read(self) -> np.ndarray:
+        """Set `nodal`, and give the rows (node, value, point) of each facet's own values."""
+        cells = self._rim.cells
+        rows = [np.empty((0, 2 + cells.dim))]
+        with together(cells.comm):
+            for evaluate, block, nodes in self._nodes:
+                columns = np.broadcast_arrays(nodes, *evaluate(block), *block.x)
+                rows.append(np.reshape(columns, (len(columns), -1)).T)
+        table = np.vstack(rows)
+        counted = np.column_stack([table[:, 1], np.ones(len(table))])
+        sums = accumulate(self._space, table[:, 0].astype(int), counted)
+        self.nodal = sums[:, 0] / np.maximum(sums[:, 1], 1)
+        return table
 
     def gaps(self, pair: Pair) -> np.ndarray:
         """For each cell, the largest |u − g| on its Dirichlet facets, as they truly lie."""

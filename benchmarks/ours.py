@@ -1,0 +1,123 @@
+"""nondiv's side of the benchmarks. Each job takes a variant and a size."""
+
+import time
+from typing import Any
+
+import numpy as np
+import ufl
+
+import nondiv
+from benchmarks import peers
+from nondiv.gallery import paper
+
+Answer = dict[str, Any]
+
+
+def _square(n: int, dim: int = 2) -> nondiv.Grid:
+    return nondiv.Grid(*dim * [np.linspace(-1, 1, n + 1)])
+
+
+def _load(A: Any, u: Any) -> Any:
+    """With f alone given, no time goes into measuring errors."""
+    return lambda x: ufl.inner(A(x), ufl.grad(ufl.grad(u(x))))
+
+
+def _numbers(solution: nondiv.Solution) -> Answer:
+    dim = solution.u.function_space.mesh.topology.dim  # Reading u computes it, on the clock.
+    return {
+        "bound": solution.error_estimate,
+        "ndof": solution.ndof,
+        "iterations": solution.iterations,
+        "value": lambda: solution.evaluate([*peers.PROBE, 0.2][:dim]),
+    }
+
+
+def uniform(variant: str, n: int, dim: int = 2) -> Answer:
+    A = paper.checkerboard if dim == 2 else paper.octants
+    problem = nondiv.Problem(_square(n, dim), A, _load(A, paper.smooth_solution))
+    method = getattr(nondiv, variant, None)
+    return _numbers(nondiv.solve(problem, method and method(*[2] * (variant != "BFS"))))
+
+
+def uniform3d(variant: str, n: int) -> Answer:
+    return uniform(variant, n, 3)
+
+
+def correlated(variant: str, n: int) -> Answer:
+    A = [[1, float(variant)], [float(variant), 1]]
+    problem = nondiv.Problem(
+        _square(n), A, _load(lambda x: ufl.as_matrix(A), paper.smooth_solution)
+    )
+    return _numbers(nondiv.solve(problem, nondiv.Gradient(3, "energy")))
+
+
+def _adapted(problem: Any, recipe: str, **goal: float) -> Answer:
+    settings: Answer = {}
+    if recipe == "paper":
+        settings = {"method": nondiv.Mixed(2), "marking": nondiv.Doerfler(0.3)}
+        settings["petsc_options"] = {"pc_type": "cholesky"}
+    result = nondiv.adapt(problem, max_dofs=5_000_000, **goal, **settings)
+    assert result.converged
+    work = sum(level.ndof for level in result.history) / result.solution.ndof
+    return _numbers(result.solution) | {"levels": len(result.history), "work": round(work, 1)}
+
+
+def readme(recipe: str, inverse_tol: int) -> Answer:
+    return _adapted(
+        nondiv.Problem(_square(2), paper.checkerboard, 1.0), recipe, tol=1 / inverse_tol
+    )
+
+
+def experiment2(recipe: str, inverse_tol: int) -> Answer:
+    f = _load(paper.checkerboard, paper.singular_solution)
+    return _adapted(nondiv.Problem(_square(2), paper.checkerboard, f), recipe, tol=1 / inverse_tol)
+
+
+def cube(recipe: str, inverse_tol: int) -> Answer:
+    return _adapted(nondiv.Problem(_square(2, 3), paper.octants, 1.0), recipe, tol=1 / inverse_tol)
+
+
+def bellman(recipe: str, inverse_tol: int) -> Answer:
+    directions = [(np.cos(t), np.sin(t)) for t in np.arange(16) * np.pi / 16]
+    controls = [nondiv.Control(np.eye(2) + np.outer(d, d), -1.0) for d in directions]
+    return _adapted(nondiv.BellmanProblem(_square(2), controls), recipe, tol=1 / inverse_tol)
+
+
+def ell(recipe: str, inverse_tol: int) -> Answer:
+    problem = nondiv.Problem(nondiv.Polygon(peers.L_SHAPE), 1.0, -1.0)
+    return _adapted(problem, recipe, value_tol=1 / inverse_tol)
+
+
+def put(_: str, inverse_tol: int) -> Answer:
+    problem = nondiv.Problem(
+        nondiv.Grid(*2 * [[0, 40, 80, 160]]),
+        lambda x: 0.045 * ufl.elem_mult(ufl.as_matrix([[1, 0.5], [0.5, 1]]), ufl.outer(x, x)),
+        0.0,
+        b=lambda x: 0.05 * x,
+        c=0.05,
+        g=lambda x, t: 40 * ufl.exp(-0.05 * t),
+        boundary=[nondiv.Neumann(["top", "right"])],
+    )
+    (solution,) = nondiv.evolve(
+        problem,
+        lambda x: ufl.max_value(40 - ufl.min_value(x[0], x[1]), 0),
+        [0.5],
+        value_tol=1 / inverse_tol,
+    ).solutions
+    return {"bound": solution.value_estimate, "value": lambda: solution.evaluate([40, 40])}
+
+
+def steps(_: str, n: int) -> Answer:
+    """A time step that can reuse its factorisation, beside `solve` on the same mesh."""
+    from nondiv.loops import evolving, marching
+
+    problem, method = nondiv.Problem(_square(n), paper.checkerboard, 1.0), nondiv.Weighted(4)
+    clock = [time.perf_counter()]
+    answer = _numbers(nondiv.solve(problem, method))
+    clock.append(time.perf_counter())
+    marcher = evolving.marcher_for(problem, 0.0, method, 10**6)
+    with marching.OnMesh(marcher, marcher.first, marching.Checkpoint()) as on:
+        for i in range(21):
+            on.states[0] = on.steppers[0].step(on.states[0], i / 100, 0.01)
+            clock.append(time.perf_counter())
+    return answer | {"solve": clock[1] - clock[0], "step": (clock[-1] - clock[2]) / 20}

@@ -1,0 +1,190 @@
+"""The command `nondiv`."""
+
+import argparse
+import inspect
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+from nondiv import gallery
+from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, printing, say, with_petsc_flags
+from nondiv.cli.statements import stated, times_in
+from nondiv.domains.boundary.in_2d import Corners as Corners
+from nondiv.domains.domain import Domain as Domain
+from nondiv.domains.from_file import read_mesh as read_mesh
+from nondiv.equations.problems import Statement as Statement
+from nondiv.loops.adaptive import MAX_DOFS, adapt
+from nondiv.loops.enclosing import Enclosure, enclose
+from nondiv.loops.evolving import evolve
+from nondiv.methods.parts.scheme import Scheme
+from nondiv.output.records import RECORD, read_record
+from nondiv.output.running import MARKINGS, METHODS, inherited, run
+from nondiv.output.series import run_series
+from nondiv.output.table import Table, Timetable
+from nondiv.output.table import echo as echo
+from nondiv.support.errors import InputError, NondivError
+from nondiv.support.errors import OutputError as OutputError
+from nondiv.support.limits import failed_allocation
+from nondiv.support.parallel import together as together
+from nondiv.support.process import complain, handle_signals
+from nondiv.support.process import discard as discard
+from nondiv.support.source import names_in as names_in
+from nondiv.support.types import Record
+from nondiv.version import __version__ as __version__
+
+
+def _chosen[T](
+    kinds: Mapping[str, type[T]], stored: Record, name: str | None, **settings: object
+) -> T | None:
+    """The method or marking that the flags and a `stored` run ask for; None if they are silent."""
+    given = {flag: value for flag, value in settings.items() if value is not None}
+    if stored.get("name") in kinds and name in (None, stored["name"]):
+        given = stored | given
+        name = str(given.pop("name"))
+    if name is None and not given:
+        return None
+    name = name or next(iter(kinds))
+    if name == "bfs" and given.get("degree") == 3:
+        del given["degree"]
+    for flag in given.keys() - inspect.signature(kinds[name]).parameters.keys():
+        raise InputError(f"--{flag} does not apply to {name}.")
+    return kinds[name](**given)
+
+
+def _method(a: argparse.Namespace, stored: Record) -> Scheme | None:
+    """None leaves the choice to the library, or to the stored run."""
+    settings = {"degree": a.degree, "formulation": a.formulation, "lam": a.lam}
+    if a.method != "auto":
+        named = {name: kind for name, kind in METHODS.items() if name != "auto"}
+        return _chosen(named, stored, a.method, **settings)
+    for flag in (flag for flag, value in settings.items() if value is not None):
+        raise InputError(f"--{flag} does not apply to auto; name a method.")
+    return None
+
+
+def _refuse(a: argparse.Namespace, flags: str, beside: str) -> None:
+    for flag in (flag for flag in flags.split() if getattr(a, flag) not in (None, [])):
+        raise InputError(f"--{flag.replace('_', '-')} does not go with {beside}.")
+
+
+def _evolve(a: argparse.Namespace, record: Record) -> int:
+    _refuse(a, "tol lam petsc marking theta", "--times")
+    times = None if a.times is None else times_in(a.times)
+    if a.method not in (None, "auto", "weighted"):
+        raise InputError("--times goes with --method weighted alone.")
+    if a.method is None and (a.degree is not None or a.formulation):
+        a.method = "weighted"
+    method, (problem, names) = _method(a, record.get("method", {})), stated(a)
+    if "initial" not in names:
+        raise InputError(f"--times needs a file that defines `initial`, and {a.problem} does not.")
+    table = Timetable()
+    goals = {"value_tol": a.value_tol, "max_dofs": a.max_dofs}
+    settings: Record = {name: goal for name, goal in goals.items() if goal is not None}
+    settings |= {"method": method, "callback": lambda t, s: printing(partial(table, t), s)}
+    if a.out:
+        files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
+        result = run_series(
+            problem, names["initial"], times, **settings, **files, figures=not a.no_figures
+        )
+    else:
+        assert times is not None
+        result = evolve(problem, names["initial"], times, **settings)
+    (say if result.converged else complain)(str(result))
+    return 0 if result.converged else 1
+
+
+def _enclose(a: argparse.Namespace) -> int:
+    _refuse(a, "method degree formulation lam petsc value_tol marking theta out times", "--enclose")
+    if a.tol is None:
+        raise InputError("--enclose needs --tol, the radius to reach.")
+
+    def report(each: Enclosure) -> None:
+        say(f"{each.solution.ndof:9} unknowns: u({a.enclose}) = {each}")
+
+    size = MAX_DOFS if a.max_dofs is None else a.max_dofs
+    last = enclose(stated(a)[0], a.enclose.split(","), tol=a.tol, max_dofs=size, callback=report)
+    if not last.converged:
+        complain(f"the tolerance {a.tol:g} is not met: u({a.enclose}) = {last}")
+        return 1
+    say(f"The tolerance is met: u({a.enclose}) = {last}")
+    return 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    a = arguments
+    if not a.out and (a.resume or a.overwrite):
+        raise InputError("--resume and --overwrite go with --out DIR.")
+    if a.enclose:
+        return _enclose(a)
+    resumed = a.resume and Path(a.out, RECORD).exists()
+    record, history = read_record(Path(a.out)) if resumed else ({}, [])
+    if a.times is not None or "times" in record:
+        return _evolve(a, record)
+    method = _method(a, record.get("method", {}))
+    goals = inherited(MPI.COMM_WORLD, record, tol=a.tol, value_tol=a.value_tol, max_dofs=a.max_dofs)
+    tols = " and ".join(
+        f"{goals[name]:g}" for name in ("tol", "value_tol") if goals[name] is not None
+    )
+    if goals["max_dofs"] is None:
+        goals["max_dofs"] = MAX_DOFS if tols else UNKNOWNS_WITHOUT_TOL
+    settings: Record = goals | {
+        "marking": _chosen(MARKINGS, record.get("marking", {}), a.marking, theta=a.theta),
+        "petsc_options": {
+            n: v or None for n, _, v in (option.partition("=") for option in a.petsc)
+        },
+    }
+    problem = stated(a)[0]
+    table = partial(printing, Table(max(len(history) - 1, 0)))
+    say(f"{a.problem}: {method.constants(problem.equation) if method else problem.cordes}")
+    if a.out:
+        files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
+        result = run(problem, method, **settings, **files, figures=not a.no_figures, callback=table)
+    else:
+        result = adapt(problem, method, **settings, callback=table)
+    if tols and not result.converged:
+        complain(f"the tolerance {tols} is not met. {result}")
+        return 1
+    say(result)
+    return 0
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if words is None:
+        words = sys.argv[1:]
+        handle_signals()
+        for stream in (sys.stdout, sys.stderr):
+            getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    logger, handler = logging.getLogger("nondiv"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("nondiv: %(message)s"))
+    handler.addFilter(lambda record: not hasattr(record, "verdict"))  # The command prints it.
+    logger.addHandler(handler)
+    try:
+        arguments = parser().parse_args(with_petsc_flags(words))
+        if arguments.command == "list":
+            for name, make in gallery.PROBLEMS.items():
+                say(f"{name:25} {(make.__doc__ or '').splitlines()[0]}")
+            return 0
+        logger.setLevel(logging.INFO if arguments.verbose else logging.WARNING)
+        return _run(arguments)
+    except NondivError as error:
+        complain(str(error))
+        return 2
+    except Exception as error:
+        if cause := failed_allocation(error):
+            complain(cause, alone=True)
+            if MPI.COMM_WORLD.size > 1:  # mpirun then ends the others, which are waiting.
+                os._exit(2)
+            return 2
+        if MPI.COMM_WORLD.size > 1:  # The other ranks would wait for ever.
+            traceback.print_exc()
+            MPI.COMM_WORLD.Abort(3)
+        raise
+    finally:
+        logger.removeHandler(handler)

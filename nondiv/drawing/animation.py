@@ -1,0 +1,58 @@
+"""Values over time as an animated GIF. A body is shown by its section at half height."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from nondiv.drawing.figures import new_figure
+from nondiv.drawing.vtk import Piece
+
+# The cut edges of a tetrahedron whose vertices rise, by the number of them below the plane.
+_CUTS = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+def frame_of(piece: Piece) -> np.ndarray:
+    """Flat triangles (n, 3, 3), with x₁, x₂ and u at each vertex."""
+    small = piece.nodes[:, Delaunay(piece.lattice).simplices]
+    small = small.reshape(-1, small.shape[-1])
+    rows = np.column_stack([piece.points[:, :2], piece.point_data["u"]]).astype(np.float32)
+    if piece.cell == "triangle":
+        return rows[small]
+    z = piece.points[:, 2]
+    z = z - (z.min() + z.max()) / 2
+    small = np.take_along_axis(small, np.argsort(z[small], axis=1), axis=1)
+    below, triangles = (z[small] < 0).sum(axis=1), []
+    for count, cuts in _CUTS.items():
+        low, high = np.moveaxis(small[below == count][:, cuts].reshape(-1, 3, 2), -1, 0)
+        share = (z[low] / (z[low] - z[high]))[..., None]
+        triangles.append(rows[low] + share * (rows[high] - rows[low]))
+    return np.concatenate(triangles)
+
+
+def animate(times: Sequence[float], frame: Callable[[int], np.ndarray], path: Path) -> None:
+    """`frame` loads the triangles of each time. All share one scale of colours."""
+    from matplotlib.animation import PillowWriter
+
+    indices = range(len(times))
+    ends = np.array([np.percentile(frame(i)[..., 2], [0, 100]) for i in indices])
+    scale = {"vmin": ends.min(), "vmax": ends.max()}
+    figure, writer = new_figure((5.4, 4.4)), PillowWriter(fps=int(np.clip(len(times) / 4, 2, 20)))
+    axes = figure.subplots()
+    axes.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$")
+    axes.margins(0)
+    with writer.saving(figure, path, dpi=110):
+        for i in indices:
+            x, y, u = frame(i).reshape(-1, 3).T
+            triangles = np.arange(len(u)).reshape(-1, 3)
+            drawn = axes.tripcolor(x, y, u, triangles=triangles, shading="gouraud", **scale)
+            if i == 0:
+                figure.colorbar(drawn, ax=axes, label="$u_h$")
+            axes.set_title(f"t = {times[i]:g}")
+            writer.grab_frame()
+            drawn.remove()

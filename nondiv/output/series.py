@@ -1,0 +1,152 @@
+"""A time-dependent run that keeps each requested time in a folder, and can be resumed."""
+
+import logging
+import math
+import shutil
+import zipfile
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nondiv.drawing import vtk
+from nondiv.drawing.animation import animate, frame_of
+from nondiv.equations.problems import Statement
+from nondiv.loops.adaptive import MAX_DOFS
+from nondiv.loops.evolving import VALUE_TOL, Evolution, checked_times, march, marcher_for, outcome
+from nondiv.loops.marching import Checkpoint
+from nondiv.loops.results import Solution
+from nondiv.methods.parts.scheme import Scheme
+from nondiv.output.folder import ANIMATION, SERIES, Folder, replacing
+from nondiv.output.running import METHODS, described, domain_key, inherited, rebuilt
+from nondiv.points.gathered import Polynomials
+from nondiv.support import checks
+from nondiv.support.errors import InputError, OutputError
+from nondiv.support.parallel import log, together
+from nondiv.support.types import Datum, Record
+
+_STATE = "state.npz"
+
+
+def _name(index: int) -> str:
+    return f"time-{index:03d}"
+
+
+class Series(Folder):
+    """A folder in which each time has a subfolder of its own. Everything is collective."""
+
+    def add(self, header: Record, reached: Checkpoint, solution: Solution) -> None:
+        times, name = [*self.record.get("times", []), reached.time], _name(len(self.history))
+        self.history.append(solution.level)
+        self.record = header | {"times": times, "last_level": name}
+        self.record["checkpoint"] = {
+            "step": min(reached.step, 1e300),
+            "strictness": reached.strictness,
+        }
+        with self.writing():
+            if self.comm.rank == 0:
+                shutil.rmtree(self.path / name, ignore_errors=True)
+                (self.path / name).mkdir()
+        piece = vtk.local_piece(solution.state.cells, solution.functions())
+        sources, pieces = self.write_piece(name, piece), self.comm.gather(piece)
+        with self.writing():
+            if pieces is not None:
+                state = {"frame": frame_of(vtk.joined(pieces))}
+                if reached.functions:
+                    main, shadow = reached.functions
+                    state |= {
+                        "nodes": main.nodes,
+                        "u": main.coefficients,
+                        "shadow": shadow.coefficients,
+                    }
+                with replacing(self.path / name / _STATE) as path:
+                    np.savez(path, allow_pickle=False, **state)
+                self.write(f"{name}/solution.pvtu", vtk.index_of(piece, sources))
+                files = [f"{_name(i)}/solution.pvtu" for i in range(len(times))]
+                self.write(SERIES, vtk.collection_of(times, files))
+                self.commit(self.record, self.history)
+                self.keep_only({SERIES, *map(_name, range(len(times)))})
+
+    def checkpoint(self) -> Checkpoint:
+        """That of the last finished time."""
+        time, index = self.record["times"][-1], len(self.history) - 1
+        if time == 0:
+            return Checkpoint()
+        with together(self.comm):
+            nodes, main, shadow = self._stored(index, "nodes", "u", "shadow")
+        functions = Polynomials(nodes, main), Polynomials(nodes, shadow)
+        return Checkpoint(time, functions, **self.record["checkpoint"])
+
+    def draw(self) -> None:
+        with self.writing():
+            if self.comm.rank == 0:
+                with replacing(self.path / ANIMATION) as path:
+                    animate(self.record["times"], lambda i: self._stored(i, "frame")[0], path)
+
+    def _stored(self, index: int, *names: str) -> list[np.ndarray]:
+        path = self.path / _name(index) / _STATE
+        try:
+            with np.load(path) as file:
+                return [file[name] for name in names]
+        except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise OutputError(f"{path} is damaged ({error}).") from None
+
+
+def run_series(
+    problem: Statement,
+    initial: Datum,
+    times: ArrayLike | None,
+    *,
+    out: str,
+    value_tol: float | None = None,
+    method: Scheme | None = None,
+    max_dofs: int | None = None,
+    callback: Callable[[float, Solution], object] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    figures: bool = True,
+    name: str = "",
+) -> Evolution:
+    """`evolve`, with the folder's settings as for `run`. No solution is kept in memory."""
+    with closing(Series(problem.domain.comm, Path(out), resume, overwrite)) as folder:
+        record = folder.record
+        if record and "times" not in record:
+            raise folder.mismatch("of a stationary problem")
+        if resume and not record:
+            log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
+        goals = inherited(folder.comm, record, value_tol=value_tol, max_dofs=max_dofs)
+        defaults = {"value_tol": VALUE_TOL, "max_dofs": MAX_DOFS}
+        goals = defaults | {key: goal for key, goal in goals.items() if goal is not None}
+        if times is None and not record:
+            raise InputError("Give the times, as in --times 0.1,0.5.")
+        wanted = checked_times(record["requested"] if times is None else times)
+        tol = checks.positive("value_tol", goals["value_tol"])
+        if record and record["method"]["name"] != "auto":
+            method = method or rebuilt(record["method"], METHODS)
+        marcher = marcher_for(problem, initial, method, goals["max_dofs"])
+        probe = record["probe"][0] if record else wanted[-1] / 1000
+        header: Record = goals | {
+            "problem": name,
+            "domain": domain_key(marcher.equation),
+            "method": described(method, METHODS) if method else {"name": "auto"},
+            "requested": wanted,
+            "probe": [probe, marcher.fingerprint(probe)],
+        }
+        start = Checkpoint()
+        if record:
+            folder.require_same(header)
+            if not math.isclose(header["probe"][1], record["probe"][1], rel_tol=1e-5):
+                raise folder.mismatch("of another problem")
+            start, done = folder.checkpoint(), record["times"]
+            if missed := [t for t in wanted if t < done[-1] and t not in done]:
+                raise folder.mismatch(f"that has gone past t = {missed[0]:g}")
+            wanted = [t for t in wanted if t > done[-1]]
+        for reached, solution in march(marcher, wanted, tol, start):
+            folder.add(header, reached, solution)
+            if callback:
+                callback(reached.time, solution)
+        if figures:
+            folder.draw()
+        return outcome(folder.record["times"], folder.history, [], tol)
