@@ -39,7 +39,7 @@ def best(job: str, degrees: range, size: int) -> dict[str, Any]:
 def compare(
     claim: str, ours: dict[str, Any], theirs: dict[str, Any], target: float, **agree: float
 ) -> None:
-    """Report a speed-up, once both sides agree in the named numbers to these relative tolerances."""
+    """Report a speed-up, once both sides agree in the named numbers to these tolerances."""
     for name, tolerance in agree.items():
         if not math.isclose(ours[name], theirs[name], rel_tol=tolerance):
             raise SystemExit(f"{claim}: the {name}s differ: {ours[name]} and {theirs[name]}.")

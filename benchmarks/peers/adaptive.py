@@ -98,6 +98,7 @@ def galerkin(degree: int, tol: float) -> dict[str, Any]:
         squares = _by_cell((flux - ng.grad(u)) * (flux - ng.grad(u)), mesh, 2 * degree)
         estimate = math.sqrt(squares.max()) + squares.sum()
         if estimate <= tol:
-            answer = {"bound": estimate, "value": lambda: u(mesh(*peers.PROBE))}
-            return answer | {"ndof": space.ndof, "levels": levels}
+            break
         _refine(mesh, squares)
+    answer = {"bound": estimate, "value": lambda: u(mesh(*peers.PROBE))}
+    return answer | {"ndof": space.ndof, "levels": levels}
