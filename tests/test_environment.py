@@ -123,8 +123,8 @@ def test_the_users_thread_count_stands(monkeypatch, variables, threads):
 def new_form(folder, monkeypatch):
     """A small form, and an empty cache."""
     monkeypatch.setenv("NONDIV_CACHE", str(folder))
-    monkeypatch.setattr(jit, "_ready", set())
-    return ufl.as_ufl(1.0) * ufl.dx(grid(1).mesh)
+    monkeypatch.setattr(jit, "_ready", {})
+    return ufl.TestFunction(fem.functionspace(grid(1).mesh, ("DG", 0))) * ufl.dx
 
 
 @pytest.mark.parametrize(
@@ -154,7 +154,7 @@ def test_compiling_without_locks_after_a_killed_run(no_locks, new_form, folder, 
     next(folder.rglob("*.c.cached")).unlink()
     jit._ready.clear()
     monkeypatch.setattr(jit, "_LONGEST_COMPILATION", 1)
-    assert fem.assemble_scalar(jit.compiled(new_form, COMM)) == pytest.approx(4)
+    assert fem.assemble_vector(jit.compiled(new_form, COMM)).array.sum() == pytest.approx(4)
 
 
 @pytest.mark.parametrize("packages", [["superlu_dist"], []], ids=str)

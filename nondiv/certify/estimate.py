@@ -18,7 +18,6 @@ from nondiv.certify.values import (
     estimate_values,
     sizes_and_volumes,
     span_from_gradient,
-    span_of,
 )
 from nondiv.data.datum import call
 from nondiv.data.lookout import Lookout
@@ -143,8 +142,7 @@ def _values(
     errors = size / (level.order + 1) * slope
     if cells.curved:
         errors += curved_gaps(Rim(cells, level.equation.region.boundary), result.pair)
-    w, diameter = result.pair.w, level.equation.region.boundary.diameter
-    span = span_of(result.pair.u) if w is None else span_from_gradient(w, cells, volume, diameter)
+    span = span_from_gradient(result.pair, cells, level.equation.region.boundary.diameter)
     return estimate_values(cells.comm, span, errors, squares, relative)
 
 

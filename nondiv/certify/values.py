@@ -15,11 +15,12 @@ from dolfinx import fem
 
 from nondiv.meshes.cells import Cells
 from nondiv.methods.parts.pair import Pair
+from nondiv.points.blocks import Block, blocks
 from nondiv.points.rim import Rim
 from nondiv.points.rules import plain, simplex
 from nondiv.support.parallel import Comm, largest, normalised, total
 from nondiv.support.tensors import adjugate, dot
-from nondiv.support.types import Element
+from nondiv.support.types import Element, Vector
 
 _LOCAL = 2.0
 _POLLUTION = 2.0
@@ -41,14 +42,18 @@ def span_of(u: fem.Function) -> float:
     return largest(comm, u.x.array, -np.inf) + largest(comm, -u.x.array, -np.inf)
 
 
-def span_from_gradient(
-    w: fem.Function, cells: Cells, volumes: np.ndarray, diameter: float
-) -> float:
-    """About the same, by Poincaré's inequality, for when u has not been computed. Collective."""
-    squares = (w.x.array.reshape(-1, cells.dim) ** 2).sum(axis=1)
-    means = squares[w.function_space.dofmap.list[: cells.count]].mean(axis=1)
-    square, volume = total(cells.comm, [means @ volumes, volumes.sum()])
+def span_from_gradient(pair: Pair, cells: Cells, diameter: float) -> float:
+    """About the same, by Poincaré's inequality, so that u need not be computed. Collective."""
+    sums = np.zeros(2)
+    for block in blocks(cells, plain(cells.type, 2)):
+        slope = _slope(pair, block)
+        sums += [block.integrate(each).sum() for each in (dot(slope, slope), np.ones(block.shape))]
+    square, volume = total(cells.comm, sums)
     return diameter / math.pi * math.sqrt(square / volume)
+
+
+def _slope(pair: Pair, block: Block) -> Vector:
+    return block.gradient(pair.u)[0] if pair.w is None else block.values(pair.w)
 
 
 def estimate_values(
@@ -99,6 +104,5 @@ def curved_gaps(rim: Rim, pair: Pair) -> np.ndarray:
             points = np.reshape(block.x, (rim.cells.dim, -1)).T
             true = rim.boundary.project(np.tile(rim.ancestors[block.rows], block.shape[0]), points)
             steps = (true - points).T.reshape(-1, *block.shape)
-            slope = block.gradient(pair.u)[0] if pair.w is None else block.values(pair.w)
-            np.maximum.at(gaps, block.index, np.abs(dot(slope, steps)).max(axis=0))
+            np.maximum.at(gaps, block.index, np.abs(dot(_slope(pair, block), steps)).max(axis=0))
     return gaps

@@ -128,7 +128,8 @@ def solution_of(
         found.squares
     )
     indicators.x.scatter_forward()
-    w = sharing_nodes((result.neighbour or result.pair).w, result.pair.u)
+    u, companion = result.pair.u, level.companion.pair if level.companion else None
+    w = sharing_nodes((result.neighbour or result.pair).w, u)
     return Solution(
         ndof=int(level.ndof),
         estimator=found.estimator,
@@ -150,9 +151,9 @@ def solution_of(
         state=State(
             equation,
             cells,
-            Pair(result.pair.u, w),
+            Pair(u, w),
             found.values.span,
-            level.companion.pair if level.companion else None,
+            companion and Pair(sharing_nodes(companion.u, u) or u, sharing_nodes(companion.w, u)),
             [result.pending] if result.pending else [],
         ),
     )

@@ -8,7 +8,7 @@ import sys
 import meshio
 import numpy as np
 import pytest
-from gmsh_meshes import SHAPES, write
+from gmsh_meshes import write
 from mesh_files import (
     FLAVOURS,
     add_boundary_groups,
@@ -87,14 +87,17 @@ def test_arrays_are_canonical(reference):
     assert reference.edge_nodes is None
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+FLAT = ("square", "two-materials", "unmerged", "disk", "ellipse", "half-disk", "stadium", "annulus")
+
+
+@pytest.mark.parametrize("shape", [*FLAT, "polyhedron", "cylinder"])
 def test_every_flavour_gives_the_same_arrays(save, shape):
     first, *others = (read_arrays(save(shape, 0.3, order=2, **flavour)) for flavour in FLAVOURS)
     for other in others:
         assert_same(other, first)
     in_pi = {"disk": 1, "ellipse": 0.5, "half-disk": 0.5, "annulus": 0.75}
     exact = {name: np.pi * share for name, share in in_pi.items()}
-    exact |= {"stadium": 1 + np.pi / 4, "polyhedron": 0.949 / 6}
+    exact |= {"stadium": 1 + np.pi / 4, "polyhedron": 0.949 / 6, "cylinder": 2 * np.pi}
     assert measure(first) == pytest.approx(exact.get(shape, 1), rel=0.04)
     assert (first.edge_nodes is None) == (shape == "polyhedron")
 

@@ -138,11 +138,12 @@ def test_a_stated_epsilon_is_used():
         nondiv.solve(square(**given), nondiv.Gradient()) for given in ({}, {"epsilon": 0.3})
     )
     assert (sampled.cordes.epsilon, stated.cordes.epsilon) == pytest.approx((0.6, 0.3))
-    assert stated.error_bound > 1.5 * sampled.error_bound
+    growth = (stated.cordes.condition / sampled.cordes.condition) ** 0.5  # Of the better formula.
+    assert stated.error_bound >= growth * sampled.error_bound
 
 
 def test_a_level_that_cannot_fit_ends_the_run_and_loses_nothing(monkeypatch):
     problem = square()
     monkeypatch.setenv("NONDIV_MEMORY_GB", "0.004")
-    result = nondiv.adapt(problem, tol=1e-9)
+    result = nondiv.adapt(problem, nondiv.Gradient(), tol=1e-9)
     assert result.reason == "memory" and len(result.history) > 1

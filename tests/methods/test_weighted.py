@@ -11,7 +11,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from support import A2, COMM, gmsh_file, grid, name, record, wave
+from support import A2, COMM, gmsh_file, grid, record, wave
 
 import nondiv
 from nondiv import BellmanProblem, Control, Gradient, Polygon, Problem, Weighted
@@ -243,20 +243,17 @@ def test_a_semi_definite_coefficient():
     )
 
 
-@pytest.mark.parametrize(
-    "method",
-    [None, Weighted(2), Gradient(2), nondiv.Mixed(), nondiv.BFS(), nondiv.InteriorPenalty()],
-    ids=name,
-)
-def test_the_value_estimate_follows_the_largest_error(method):
+def test_the_value_estimate_follows_the_largest_error():
     points, ratios = np.random.default_rng(0).uniform(0, 1, (2000, 2)) ** 2, []
 
     def measure(solution):
         error = np.abs(solution.evaluate(points) - np.linalg.norm(points, axis=1) ** 1.6).max()
         ratios.append(solution.value_estimate / error)
 
-    result = nondiv.adapt(nondiv.gallery.radial(), method, value_tol=1e-4, callback=measure)
-    assert result.converged and result.solution.value_estimate <= 1e-4
+    paper = [Gradient(2), nondiv.Mixed(), nondiv.BFS(), nondiv.InteriorPenalty()]
+    for method in (None, Weighted(2), *paper):
+        result = nondiv.adapt(nondiv.gallery.radial(), method, value_tol=1e-4, callback=measure)
+        assert result.converged and result.solution.value_estimate <= 1e-4
     assert min(ratios) >= 1 and np.median(ratios) < 20
 
 
