@@ -69,7 +69,7 @@ def release() -> None:
 
 
 def anisotropy() -> None:
-    strong, mild = (measure(f"correlated:{entry}", 167) for entry in (0.99, 0.5))
+    strong, mild = (measure(f"correlated:{entry}", 168) for entry in (0.99, 0.5))
     compare("A₁₂ = 0.99 against 0.5", strong, mild, 1 / 3, value=1e-4)
 
 

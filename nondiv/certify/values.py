@@ -24,16 +24,35 @@ from nondiv.support.types import Element, Vector
 
 _LOCAL = 2.0
 _POLLUTION = 2.0
+_UNRESOLVED = 0.1  # Of the range of u.
 
 
 @dataclass(frozen=True)
 class ValueEstimate:
-    """The estimate; each cell's own error and its part in the pollution; and the range of u."""
+    """The estimate; each cell's own error and its part in the pollution; and the range of u.
+
+    Attributes:
+        gain: The factor by which `calibrated` has enlarged it.
+    """
 
     value: float
     local: np.ndarray
     pollution: np.ndarray
     span: float
+    gain: float = 1.0
+
+    @property
+    def unresolved(self) -> bool:
+        """Whether it is too large, against the range of u, to be trusted itself."""
+        return self.value > _UNRESOLVED * self.span > 0
+
+    def calibrated(self, earlier: "ValueEstimate", change: float) -> "ValueEstimate":
+        """Enlarged if u has changed by more than the `earlier` level's estimate allowed, as it does
+        where the equation amplifies residuals: behind a barrier, or between reflecting walls."""
+        gain = max(earlier.gain, 2 * change / max(earlier.value / earlier.gain, self.value, 1e-300))
+        return ValueEstimate(
+            gain * self.value, gain * self.local, gain * self.pollution, self.span, gain
+        )
 
 
 def span_of(u: fem.Function) -> float:

@@ -23,9 +23,10 @@ from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Layout, Partition, splittable
 from nondiv.methods.automatic import Automatic
 from nondiv.methods.parts.scheme import Discretisation
+from nondiv.methods.weighted import WeightedLevel
 from nondiv.support import checks, memory
 from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError
-from nondiv.support.parallel import log, logger, normalised, total
+from nondiv.support.parallel import largest, log, logger, normalised, total
 from nondiv.support.types import PetscOptions
 
 MAX_DOFS = 1_000_000
@@ -118,6 +119,7 @@ class Loop:
                     return solution, "max_dofs"
                 partition, smaller, predictor, self.method = smaller(), None, None, method
                 continue
+            first = solution is None
             try:
                 solution, found = solve_level(level, self._solver, solution, started, known)
             except MemoryLimitError as error:
@@ -138,6 +140,7 @@ class Loop:
                 )
                 continue
             unmet = self._unmet(level, solution, found)
+            doubted = self._doubted(level, found, first)
             del level
             known = solution.cordes
             history.append(solution.level)
@@ -146,7 +149,7 @@ class Loop:
                 if self._comm.size > 1:  # One rank alone may read u.
                     solution.state.complete()
                 on_level(solution, partition)
-            met = self._aims and not unmet and not stalled(history)
+            met = self._aims and not (unmet or doubted or stalled(history))
             if met and found.too_wide is None:
                 return solution, "tol"
             if solution.ndof >= self.max_dofs:
@@ -155,7 +158,9 @@ class Loop:
 
             started, method, smaller = time.perf_counter(), self.method, None
             shares = self._shares(partition, layout, unmet, found, history)
-            if found.too_wide is not None and (met or shares is None):
+            if doubted and not unmet:
+                partition = partition.refine(np.ones(partition.count, dtype=bool), layout.names())
+            elif found.too_wide is not None and (met or shares is None):
                 partition = partition.refine(layout.collect(found.too_wide) > 0, layout.names())
             elif shares is None:
                 return solution, "precision"
@@ -182,6 +187,16 @@ class Loop:
         if self._goal and (shares := self._goal(level, solution, found)) is not None:
             unmet.append(Shares.of(shares))
         return unmet
+
+    def _doubted(self, level: Discretisation, found: Estimate, first: bool) -> bool:
+        """Whether the estimate for the values needs another level before it can be believed."""
+        if self.value_tol is None or not isinstance(level, WeightedLevel):
+            return False
+        amplifying = self.equation.cordes.drift_max > 0 or not self.equation.walls.dirichlet.all()
+        above_rounding = found.values.value > _ROUNDING * largest(
+            self._comm, abs(level.pair.u.x.array)
+        )
+        return amplifying and (first or found.values.unresolved and above_rounding)
 
     def _shares(
         self,

@@ -10,17 +10,20 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from nondiv.certify.values import sizes_and_volumes
 from nondiv.certify.weighted import estimate_weighted
-from nondiv.data.exploring import Exploration
 from nondiv.data.fields import Fields
 from nondiv.data.lookout import Lookout
 from nondiv.equations.equation import Equation
+from nondiv.loops.initial import project_initial
 from nondiv.loops.one_level import solution_of
+from nondiv.loops.pacing import Pace
 from nondiv.loops.results import Solution
+from nondiv.loops.schedule import INSET, Stretch, stretches
 from nondiv.loops.stepping import Motion, Stepper
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Partition, splittable
@@ -33,14 +36,14 @@ from nondiv.points.locate import geometry_of, holders
 from nondiv.points.orthonormal import orthonormal_element, peak, projected
 from nondiv.points.pieces import pieces_of
 from nondiv.points.rules import plain
-from nondiv.support.errors import ConvergenceError
+from nondiv.support.errors import ConvergenceError, InputError
 from nondiv.support.parallel import largest, log, replicate, together, total
 from nondiv.support.types import Points
 
-_FINEST = 40  # A step is at least 2⁻⁴⁰ of the interval between two requested times.
+_ROUNDING = 1e-12
+_LEAST_SHARE = 1e-3  # Of that, however short the step: one must pass over a small jump in the end.
 _SKETCH = 10_000  # Unknowns that are enough to show the initial data.
 _TIME_SHARE = 0.2  # Of the tolerance: for the local error, per step as long as the time so far.
-_SPACE_SHARE = 1.0  # For the part of u that the shadow cannot hold.
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Checkpoint:
 
     Attributes:
         functions: The solution and its shadow; None at the start.
-        step: The length of the last pair of steps.
+        step: The length for the next pair of steps.
         strictness: The share of the tolerance that the local errors were held to.
     """
 
@@ -83,104 +86,93 @@ class Marcher:
     def __init__(
         self, equation: Equation, initial: Fields, method: Weighted, max_dofs: int
     ) -> None:
-        self.equation, self.method, self._initial, self._max_dofs = (
-            equation,
-            method,
-            initial,
-            max_dofs,
-        )
+        self.equation, self.method = equation, method
+        self._initial, self._max_dofs = initial, max_dofs
         self._comm, self._boundary = equation.region.comm, equation.region.boundary
         self.first, self._lookout = method.first_mesh(equation), Lookout.of([initial])
-        self.steps = 0
+        self.steps, self._slack = 0, math.inf
 
     def transferred(
         self, start: Checkpoint, cells: Cells, degrees: Sequence[int]
     ) -> list[np.ndarray]:
         """The L² projections of the solution and of its shadow."""
+        if start.functions is None:
+            self.equation.set_time(0.0)
+            main, doubt = project_initial(
+                self._initial,
+                self._lookout,
+                cells,
+                degrees[0],
+                self._boundary.diameter,
+                self._slack,
+            )
+            shadow = main[:, : math.comb(degrees[1] + cells.dim, cells.dim)].copy()
+            shadow[:, 0] += doubt
+            return [main, shadow]
         whole, rule = (
             pieces_of(cells, np.arange(cells.count)),
             plain(cells.type, 2 * degrees[0] + 2),
         )
-        if start.functions is not None:
-            sources = [
-                Gathered(function, orthonormal_element(cells.type, degree), self._boundary)
-                for function, degree in zip(start.functions, degrees)
-            ]
-            with together(self._comm):
-                return [
-                    projected(cells, k, piece_blocks(cells, rule, whole), s.on)
-                    for s, k in zip(sources, degrees)
-                ]
-        self.equation.set_time(0.0)
-        # Along the jumps of the data, so that their moments, which outlast the rest, are right.
-        pieces = Exploration(
-            self._lookout, cells, whole, self._boundary.diameter, halvings=4 - cells.dim
-        ).pieces
-        evaluate = self._initial.on(cells)
+        sources = [
+            Gathered(function, orthonormal_element(cells.type, degree), self._boundary)
+            for function, degree in zip(start.functions, degrees)
+        ]
         with together(self._comm):
-            main = projected(
-                cells,
-                degrees[0],
-                piece_blocks(cells, rule, pieces),
-                lambda block: evaluate(block)[0],
-            )
-        return [main, main[:, : math.comb(degrees[1] + cells.dim, cells.dim)]]
+            return [
+                projected(cells, k, piece_blocks(cells, rule, whole), source.on)
+                for source, k in zip(sources, degrees)
+            ]
 
     def advance(
         self, start: Checkpoint, end: float, tol: float
     ) -> tuple[Checkpoint, Solution, bool]:
         """The state and the solution at `end`; and whether `max_dofs` held the mesh back."""
-        started, span, held_back = time.perf_counter(), end - start.time, False
-        # Steps are powers of two of the span, so that they seldom change and they end at `end`.
-        level = int(np.clip(math.ceil(math.log2(max(span / start.step, 1)) - 1e-9), 0, _FINEST))
-        done, now, rejected = 0.0, start, math.inf
+        started, allowed, held_back = time.perf_counter(), tol * start.strictness, False
+        reach = min(math.sqrt(self.equation.cordes.A_max * end), self._boundary.diameter / 2)
+        volume = reach**self.equation.region.dim  # Over which an error spreads.
+        now, origin, self._slack = start, 0.0, _TIME_SHARE * allowed * volume
         with ExitStack() as stack:
             on = stack.enter_context(OnMesh(self, self._mesh_of(start), start))
-            while done < 1:
-                share = 0.5**level
-                length, later = span * share, start.time + span * (done + share)
-                allowed = tol * start.strictness
-                try:
-                    state, defect = self._two_steps(on, now.time, length)
-                except ConvergenceError:
-                    if level >= _FINEST // 2:
-                        raise
-                    level += 1
-                    continue
-                # What goes wrong early has no low moments, and so dies away like 1/t at least;
-                # but only if it is finer than the distance that u has still to diffuse.
-                sizes = sizes_and_volumes(on.cells)[0] / self.method.degree
-                damping = np.minimum(
-                    end / later, 1 + (on.steppers[0].spread(max(end - later, 0)) / sizes) ** 3
+            for stretch in stretches(self.equation, on.cells, start.time, end):
+                if stretch.after_jump:
+                    origin, on.states = stretch.start, [Motion(each.u) for each in on.states]
+                # A first step has no slope to be checked against.
+                blind = self.equation.timed and stretch.start == origin
+                pace = Pace(
+                    stretch, min(now.step, (stretch.end - origin) / 16) if blind else now.step
                 )
-                roughness = self._roughness(on, state.u) / (_SPACE_SHARE * allowed * damping)
-                excess = defect / (_TIME_SHARE * allowed * end / later * length / later)
-                room = on.steppers[0].ndof < self._max_dofs / 2
-                held_back |= not room and largest(self._comm, roughness) > 1
-                remesh = room and largest(self._comm, roughness) > 1
-                # After a change of mesh or step, u settles by more than a shorter step saves.
-                settling = now.time > start.time and on.states[0].slope is None
-                if 1 < excess < rejected and level < _FINEST and not settling:
-                    level, rejected = (
-                        level + int(np.clip(math.ceil(math.log2(excess) / 2), 1, 3)),
-                        0.8 * excess,
-                    )
-                    continue
-                rejected = math.inf
-                if not remesh:
-                    on.states = [state, on.steppers[1].step(on.states[1], now.time, length)]
-                    done, now = done + share, Checkpoint(later, None, length, start.strictness)
-                    self.steps += 2
-                    if excess < 0.3 and level > 0 and done % (2 * share) == 0 and done < 1:
-                        level -= 1
-                        remesh = self._spare(roughness) > 0.5
-                if remesh:
-                    mesh = self._mesh_for(on.cells.corners, self._changes(roughness))
-                    now = on.checkpoint(now) if now.time > 0 else now
-                    stack.close()
-                    on = stack.enter_context(OnMesh(self, mesh, now))
+                while not pace.finished:
+                    length, later = pace.length, pace.later
+                    try:
+                        state, defects = self._two_steps(on, stretch, now.time, length)
+                    except ConvergenceError:
+                        if not pace.halve():
+                            raise
+                        continue
+                    age, left = later - origin, max(end - later, 0)
+                    defect, roughness = self._lasting(on, state, defects, age, left, volume)
+                    excess = defect / (_TIME_SHARE * allowed * max(length / age, _LEAST_SHARE))
+                    roughness /= allowed
+                    remesh = largest(self._comm, roughness) > 1
+                    if on.steppers[0].ndof >= self._max_dofs / 2:
+                        held_back, remesh = held_back or remesh, False
+                    # On a new mesh, u first settles by more than a shorter step would save.
+                    settling = now.time > max(start.time, origin) and on.states[0].slope is None
+                    if not settling and pace.rejects(excess):
+                        continue
+                    if not remesh:
+                        on.states = [state, on.steppers[1].step(on.states[1], now.time, length)]
+                        remesh = pace.take(excess) and self._spare(roughness) > 0.5
+                        now = Checkpoint(later, None, pace.wanted, start.strictness)
+                        self.steps += 2
+                    if remesh:
+                        mesh = self._mesh_for(on.cells.corners, self._changes(roughness))
+                        now = on.checkpoint(now) if now.time > 0 else now
+                        stack.close()
+                        on = stack.enter_context(OnMesh(self, mesh, now))
+                now = replace(now, time=stretch.end)
             log(self._comm, logging.INFO, f"t = {end:g} after {self.steps} steps.")
-            return on.checkpoint(replace(now, time=end)), self._solution(on, started), held_back
+            return on.checkpoint(now), self._solution(on, started), held_back
 
     def at_the_start(self, tol: float) -> Solution:
         """The initial data, smoothed by a step so short that only their jumps feel it."""
@@ -203,13 +195,46 @@ class Marcher:
             change = on.steppers[1].step(on.states[1], 0.0, length).u - on.states[1].u
             return float(total(self._comm, np.sum(change**2)))
 
-    def _two_steps(self, on: OnMesh, time: float, length: float) -> tuple[Motion, float]:
-        """The state after them, and about the local error of one: the trapezoidal rule's defect."""
-        middle = on.steppers[0].step(on.states[0], time, length / 2)
-        last = on.steppers[0].step(middle, time + length / 2, length / 2)
-        assert middle.slope is not None and last.slope is not None
-        defect = peak(last.u - middle.u - length / 4 * (middle.slope + last.slope), on.cells)
-        return last, largest(self._comm, defect * on.steppers[0].resolvable())
+    def _two_steps(
+        self, on: OnMesh, stretch: Stretch, time: float, length: float
+    ) -> tuple[Motion, np.ndarray]:
+        """The state after them, and each cell's local error in one: the trapezoidal rule's defect."""
+        for stepper in on.steppers:
+            stepper.window = stretch.start + INSET * stretch.end, (1 - INSET) * stretch.end
+        states = [on.states[0]]
+        try:
+            for begin in (time, time + length / 2):
+                states.append(on.steppers[0].step(states[-1], begin, length / 2))
+        except InputError as error:
+            raise type(error)(f"Between t = {time:g} and {time + length:g}: {error}") from None
+        defect = np.zeros(on.cells.count)
+        # Only data that move can make the first step worse than the second.
+        for a, b in pairwise(states if self.equation.timed else states[1:]):
+            if a.slope is not None and b.slope is not None:
+                left = b.u - a.u - length / 4 * (a.slope + b.slope)
+                defect = np.maximum(defect, peak(left, on.cells) - _ROUNDING * peak(b.u, on.cells))
+        return states[-1], defect * on.steppers[0].resolvable()
+
+    def _lasting(
+        self, on: OnMesh, state: Motion, defects: np.ndarray, age: float, left: float, volume: float
+    ) -> tuple[float, np.ndarray]:
+        """What remains of a step's error, and of each cell's roughness, after the time `left`.
+
+        What goes wrong at a small `age`, since the start or a jump, is narrow. It fades like 1/t
+        as it spreads, until it fills the domain; but only if it has the time to leave its cell.
+        """
+        equation, horizon = self.equation, age + left
+        if not equation.walls.dirichlet.all():
+            horizon = min(
+                horizon, self._boundary.diameter**2 / (4 * math.pi * equation.cordes.A_max)
+            )
+        fading, (sizes, volumes) = max(horizon / age, 1.0), sizes_and_volumes(on.cells)
+        defect = largest(self._comm, defects) / fading
+        if equation.timed - {"g", "exact"}:  # A source that moves makes errors that are wide.
+            mass, whole = total(self._comm, [defects @ volumes, volumes.sum()])
+            defect = max(defect, mass / min(volume, whole) / 2)
+        leaving = 1 + (on.steppers[0].spread(left) * self.method.degree / sizes) ** 3
+        return defect, self._roughness(on, state.u) / np.minimum(fading, leaving)
 
     def _roughness(self, on: OnMesh, state: np.ndarray) -> np.ndarray:
         open_ = splittable(on.cells.corners, 1e3 * self._boundary.diameter)

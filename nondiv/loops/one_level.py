@@ -103,6 +103,10 @@ def solve_level(
     result, sampler, iterations, policies = _solved(level, solver, accuracy, start)
     if isinstance(level, WeightedLevel):
         found = estimate_weighted(level, result, sampler, known)
+        if previous is not None:
+            found = replace(
+                found, values=found.values.calibrated(previous.state.values, level.change())
+            )
     else:
         found = estimate(level, result, sampler, known)
     if level.companion is not None:
@@ -152,7 +156,7 @@ def solution_of(
             equation,
             cells,
             Pair(u, w),
-            found.values.span,
+            found.values,
             companion and Pair(sharing_nodes(companion.u, u) or u, sharing_nodes(companion.w, u)),
             [result.pending] if result.pending else [],
         ),

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from nondiv.certify.findings import Errors
+from nondiv.certify.values import ValueEstimate
 from nondiv.data.sources import Pointwise
 from nondiv.domains.region import Region
 from nondiv.drawing import figures, vtk
@@ -28,8 +29,6 @@ from nondiv.points.nodes import node_rule
 from nondiv.support import checks
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import replicate, together
-
-_UNRESOLVED = 0.1  # Of the range of u.
 
 if TYPE_CHECKING:
     import pyvista
@@ -83,7 +82,6 @@ class State:
     """The record behind a `Solution`.
 
     Attributes:
-        span: About max u − min u.
         companion: The solution through which `pair` was certified, if there is one.
         pending: What has still to run before `pair.u` holds u.
     """
@@ -91,7 +89,7 @@ class State:
     equation: Equation
     cells: Cells
     pair: Pair
-    span: float
+    values: ValueEstimate
     companion: Pair | None
     pending: list[Callable[[], None]]
 
@@ -270,7 +268,7 @@ def doubt_of(solution: Solution, history: Sequence[Level]) -> str | None:
     """A plain warning, if u cannot be trusted."""
     if stalled(history):
         return "the estimator has stalled, so u may be far off"
-    if (solution.value_estimate or 0) > _UNRESOLVED * solution.state.span > 0:
+    if solution.state.values.unresolved:
         return f"the mesh does not resolve u, which may be far off ({solution.value_estimate:.1e})"
     return None
 

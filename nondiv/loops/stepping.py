@@ -21,14 +21,13 @@ from nondiv.equations.operators import Terms
 from nondiv.equations.sampling import sampler_for
 from nondiv.loops.policies import iterate_policies
 from nondiv.meshes.cells import Cells
-from nondiv.methods.parts.scheme import Scheme
-from nondiv.methods.weighted import WeightedLevel
+from nondiv.methods.weighted import Weighted, WeightedLevel
 from nondiv.points.blocks import Block
 from nondiv.points.orthonormal import orthonormal_coefficients, orthonormal_space
 
 THETA = 1 - math.sqrt(0.5)
 _ACCURACY = Accuracy(1e-7)  # Of a stage's change.
-_POLICY_DEFECT = 0.2  # The next stage goes on improving the controls.
+_POLICY_DEFECT = 0.05  # The next stage goes on improving the controls.
 _REUSE = 2.0  # One factorisation serves many solves, so it pays up to larger sizes.
 
 
@@ -46,12 +45,15 @@ class Stepper(WeightedLevel, ExitStack):
 
     Attributes:
         policies: The linear solves of the last stage of a Bellman problem.
+        window: The times between which data are read.
     """
 
-    def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
+    def __init__(self, method: Weighted, equation: Equation, cells: Cells, degree: int) -> None:
         WeightedLevel.__init__(self, method, equation, cells, degree)
         ExitStack.__init__(self)
-        self.coupled, self.policies = True, 0
+        self.coupled, self.policies, self.window = True, 0, (0.0, math.inf)
+        # Or u would leak through reflecting walls while it is rough. A shadow leaks more.
+        self.firmness = 100.0 if degree == method.degree else 25.0
         self._solver, self._shift = LinearSolver(), 0.0
         self._before = fem.Function(orthonormal_space(cells, degree))
         self.sampler = sampler_for(equation, cells, principal=True, adjust=self._shifted)
@@ -84,7 +86,7 @@ class Stepper(WeightedLevel, ExitStack):
 
     def _stage(self, before: np.ndarray, time: float, shift: float) -> np.ndarray:
         equation = self.equation
-        equation.set_time(time)
+        equation.set_time(min(max(time, self.window[0]), self.window[1]))
         self._before.x.array[self._before.function_space.dofmap.list[: self.cells.count]] = before
         if not math.isclose(shift, self._shift, rel_tol=1e-9):
             self.close()

@@ -32,7 +32,7 @@ from nondiv.methods.parts.weights import Weights
 from nondiv.points.blocks import Block, blocks
 from nondiv.points.carried import transfer
 from nondiv.points.rules import plain
-from nondiv.support.parallel import together
+from nondiv.support.parallel import together, total
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Expression, Mask, Matrix, Values
 
@@ -79,6 +79,7 @@ class _Spaces(NodalSpaces):
 
 class WeightedLevel(Discretisation):
     principal = True
+    firmness = 1.0
 
     def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
         super().__init__(method, equation, cells, degree, degree - 1)
@@ -98,16 +99,28 @@ class WeightedLevel(Discretisation):
         self.values = BoundaryValues(walls, rim, self._u.space)
         self.reaction = self._reaction()
         self.weights = Weights(self._spaces, self.order, self.values.jumps, self.reaction)
-        self.penalty = Penalty(walls, rim, self.weights, self.order)
+        self.penalty = Penalty(walls, rim, self.weights, self.order, self.firmness)
         if previous is not None:
             transfer(previous.w, self._w.function, self.cells)
             transfer(previous.u, self._u.function, self.cells)
         np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
+        self._start = self._u.function.x.array.copy()
+
+    def change(self) -> float:
+        """The mean distance of u from the previous level's."""
+        gaps = np.abs(self.pair.u.x.array - self._start)[
+            self._u.space.dofmap.list[: self.cells.count]
+        ]
+        volumes = np.abs(np.linalg.det(self.cells.corners[:, 1:] - self.cells.corners[:, :1]))
+        moved, volume = total(self.cells.comm, [gaps.mean(axis=1) @ volumes, volumes.sum()])
+        return float(moved / volume)
 
     def set_boundary_data(self) -> None:
         """Read them again, with the same weights."""
         self.values.read()
-        self.penalty = Penalty(self.equation.walls, self.rim, self.weights, self.order)
+        self.penalty = Penalty(
+            self.equation.walls, self.rim, self.weights, self.order, self.firmness
+        )
         np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
 
     def resolvable(self) -> Mask:

@@ -92,6 +92,10 @@ class Block:
         """That of a function's scalar element: (points, functions)."""
         return _table(function.function_space.ufl_element(), self.rule)[0]
 
+    def orthonormal(self, degree: int) -> np.ndarray:
+        """The reference cell's orthonormal polynomials: (polynomials, points, cells or one)."""
+        return _legendre(self.cells.type, degree, self.rule.points)[..., None]
+
     def gradient(self, function: fem.Function) -> Matrix:
         """[component][axis]"""
         element, coefficients = self._expand(function)
@@ -153,7 +157,7 @@ class PieceBlock(Block):
     def moments(self, values: Values, degree: int) -> np.ndarray:
         """Against the orthonormal polynomials of the reference cell: (pieces, polynomials)."""
         weighted = self.rule.weights[:, None] * self._share * values
-        return np.einsum("bpn,pn->nb", self._orthonormal(degree), weighted)
+        return np.einsum("bpn,pn->nb", self.orthonormal(degree), weighted)
 
     @cached_property
     def _share(self) -> np.ndarray:
@@ -161,9 +165,9 @@ class PieceBlock(Block):
 
     def _at(self, element: Element, derivative: int, coefficients: np.ndarray) -> np.ndarray:
         expansion = expansions(element, self.cells.type)[derivative] @ coefficients
-        return np.einsum("bpn,bn->pn", self._orthonormal(element.embedded_superdegree), expansion)
+        return np.einsum("bpn,bn->pn", self.orthonormal(element.embedded_superdegree), expansion)
 
-    def _orthonormal(self, degree: int) -> np.ndarray:
+    def orthonormal(self, degree: int) -> np.ndarray:
         if degree not in self._polynomials:
             points = np.ascontiguousarray(self._reference.reshape(self.cells.dim, -1).T)
             table = _legendre(self.cells.type, degree, points)

@@ -271,3 +271,20 @@ def test_the_second_moment_of_an_exit_time_from_a_disk():
     mean = nondiv.solve(Problem(nondiv.Disk().refined(), I, -1.0))
     moment = nondiv.solve(Problem(nondiv.Disk().refined(2), I, mean))
     assert moment.evaluate([0, 0]) == pytest.approx(-3 / 64, rel=1e-4)
+
+
+@pytest.mark.parametrize(("drift", "tol"), [(14, 100), (20, 1)])
+def test_an_exit_against_a_strong_drift(drift, tol):
+    walls = [Neumann(["top", "bottom", "left"])]
+    problem = Problem(grid(2, low=0), 1.0, -1.0, b=[-drift, 0], boundary=walls)
+    result = nondiv.adapt(problem, value_tol=tol, max_dofs=40_000)
+    error = abs(result.solution.evaluate([0, 0.5]) - (np.expm1(drift) / drift**2 - 1 / drift))
+    assert error <= result.solution.value_estimate and (result.converged or drift == 20)
+
+
+def test_rounding_behind_a_weak_robin_wall_shows_in_the_estimate():
+    walls = [Neumann(["top", "bottom", "left"]), Robin("right", 1e-4)]
+    result = nondiv.adapt(
+        Problem(grid(2, low=0), 1.0, -1.0, boundary=walls), value_tol=1e-2, max_dofs=5000
+    )
+    assert not result.converged or abs(result.solution.evaluate([0, 0.5]) - 10_000.5) < 1e-2

@@ -212,3 +212,53 @@ MOVING = {"f": lambda x, t: t}
 def test_bad_input(message, attempt):
     with pytest.raises(nondiv.InputError, match=message):
         attempt(Problem(grid(1), A2, 1.0))
+
+
+WALLS = [Neumann(["left", "right", "top", "bottom"])]
+
+
+def when(condition):
+    return ufl.conditional(condition, 1, 0)
+
+
+@pytest.mark.parametrize(
+    ("source", "times", "value"),
+    [
+        (lambda t: when(t > 0.7), [1], 0.3),
+        (lambda t: when(t < 0.5), [0.5, 1], 0.5),
+        (lambda t: when(t >= 0.5), [0.5, 1], 0.5),
+        (lambda t: when(t < 0.1), [1], 0.1),
+        (lambda t: when(abs(t - 0.6) < 0.005) * 100, [1], 1),
+        (lambda t: when(abs(t - 0.505) < 0.005) * 100, [0.5, 0.51, 0.6], 1),
+        (lambda t: t + when(t > 0.33) / 100, [1], 0.5067),
+        (lambda t: 1e4 * t * ufl.exp(-100 * t), [1], 1),
+        (lambda t: ufl.exp(-(((t - 0.65) / 0.04) ** 2)) / 0.04, [1], np.pi**0.5),
+    ],
+)
+def test_switches_and_pulses_between_reflecting_walls(source, times, value):
+    problem = Problem(grid(1, low=0), 1.0, lambda x, t: -source(t), boundary=WALLS)
+    result = evolve(problem, 0.0, times, value_tol=1e-3)
+    assert result.converged
+    assert result.solutions[-1].evaluate([0.3, 0.4]) == pytest.approx(value, abs=1e-3)
+
+
+def test_a_boundary_value_that_is_switched_off():
+    def heated(t):
+        return 1 - cooled_box(0.1 * t, 0.5, 0, 1)[0] ** 2
+
+    problem = Problem(grid(2, low=0), 0.1, 0.0, g=lambda x, t: when(t < 0.1))
+    result = evolve(problem, 0.0, [1], value_tol=1e-2)
+    error = abs(result.solutions[0].evaluate([0.5, 0.5]) - (heated(1) - heated(0.9)))
+    assert error <= result.value_estimate <= 1e-2
+
+
+@pytest.mark.parametrize(
+    ("initial", "mass"),
+    [
+        (lambda x: when((x[0] - 0.37) ** 2 + (x[1] - 0.41) ** 2 < 0.01) * 30, 0.3 * np.pi),
+        (nondiv.Pointwise(lambda x: 1.0 * (x[0] < 0.3)), 0.3),
+    ],
+)
+def test_discontinuous_initial_data_keep_their_mass(initial, mass):
+    result = evolve(Problem(grid(2, low=0), 1.0, 0.0, boundary=WALLS), initial, [2], value_tol=1e-2)
+    assert abs(result.solutions[0].evaluate([0.5, 0.5]) - mass) <= result.value_estimate <= 1e-2

@@ -96,9 +96,11 @@ class _Facets:
 
 
 class Penalty:
-    """(k²ρ²/h)(B, B′) on the facets with a condition B = 0 on the gradient. Collective."""
+    """firmness·(k²ρ²/h)(B, B′) on the facets with a condition B = 0 on ∇u. Collective."""
 
-    def __init__(self, walls: Walls, rim: Rim, weights: Weights, degree: int) -> None:
+    def __init__(
+        self, walls: Walls, rim: Rim, weights: Weights, degree: int, firmness: float
+    ) -> None:
         cells, self._rim = rim.cells, rim
         self._facets: list[_Facets] = []
         for wall, chosen in _chosen(walls, rim, dirichlet=False):
@@ -110,7 +112,7 @@ class Penalty:
                     # A large k makes the condition one on u, whose weight is 1/h.
                     scale = (degree * rho) ** 2 / (1 + (k * rho) ** 2) / rim.sizes[block.rows]
                     self._facets.append(
-                        _Facets(block, direction, k, h, omega * scale * block.measure)
+                        _Facets(block, direction, k, h, firmness * omega * scale * block.measure)
                     )
 
     def terms(self, pair: Pair) -> list[Squares]:
