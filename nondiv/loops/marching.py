@@ -87,7 +87,7 @@ class Marcher:
         self, equation: Equation, initial: Fields, method: Weighted, max_dofs: int
     ) -> None:
         self.equation, self.method = equation, method
-        self._initial, self._max_dofs = initial, max_dofs
+        self.initial, self._max_dofs = initial, max_dofs
         self._comm, self._boundary = equation.region.comm, equation.region.boundary
         self.first, self._lookout = method.first_mesh(equation), Lookout.of([initial])
         self.steps, self._slack = 0, math.inf
@@ -99,7 +99,7 @@ class Marcher:
         if start.functions is None:
             self.equation.set_time(0.0)
             main, doubt = project_initial(
-                self._initial,
+                self.initial,
                 self._lookout,
                 cells,
                 degrees[0],
@@ -189,16 +189,10 @@ class Marcher:
                     return replace(self._solution(on, started), value_estimate=missed)
             mesh = self._mesh_for(on.cells.corners, self._changes(roughness))
 
-    def fingerprint(self, length: float) -> float:
-        """A number that depends on all the data: the change of u in one coarse step."""
-        with OnMesh(self, self.first, Checkpoint()) as on:
-            change = on.steppers[1].step(on.states[1], 0.0, length).u - on.states[1].u
-            return float(total(self._comm, np.sum(change**2)))
-
     def _two_steps(
         self, on: OnMesh, stretch: Stretch, time: float, length: float
     ) -> tuple[Motion, np.ndarray]:
-        """The state after them, and each cell's local error in one: the trapezoidal rule's defect."""
+        """The state after them, and each cell's error in one: the trapezoidal rule's defect."""
         for stepper in on.steppers:
             stepper.window = stretch.start + INSET * stretch.end, (1 - INSET) * stretch.end
         states = [on.states[0]]

@@ -1,11 +1,11 @@
 """A time-dependent run that keeps each requested time in a folder, and can be resumed."""
 
 import logging
-import math
 import shutil
 import zipfile
 from collections.abc import Callable
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,15 +16,18 @@ from nondiv.drawing.animation import animate, frame_of
 from nondiv.equations.problems import Statement
 from nondiv.loops.adaptive import MAX_DOFS
 from nondiv.loops.evolving import VALUE_TOL, Evolution, checked_times, march, marcher_for, outcome
-from nondiv.loops.marching import Checkpoint
+from nondiv.loops.marching import Checkpoint, Marcher
 from nondiv.loops.results import Solution
 from nondiv.methods.parts.scheme import Scheme
 from nondiv.output.folder import ANIMATION, SERIES, Folder, replacing
 from nondiv.output.running import METHODS, described, domain_key, inherited, rebuilt
+from nondiv.points.blocks import blocks
 from nondiv.points.gathered import Polynomials
+from nondiv.points.rim import Rim
+from nondiv.points.rules import lattice
 from nondiv.support import checks
 from nondiv.support.errors import InputError, OutputError
-from nondiv.support.parallel import log, together
+from nondiv.support.parallel import log, together, total
 from nondiv.support.types import Datum, Record
 
 _STATE = "state.npz"
@@ -32,6 +35,31 @@ _STATE = "state.npz"
 
 def _name(index: int) -> str:
     return f"time-{index:03d}"
+
+
+def _sums(marcher: Marcher, time: float) -> list[float]:
+    """Numbers that tell problems apart. They come from the data alone, so that a later scheme
+    finds them again: sums of their values at fixed points. Collective."""
+    equation = marcher.equation
+    cells, walls = equation.region.start.cells(), equation.walls
+    rim, inside = (
+        Rim(cells, equation.region.boundary),
+        list(blocks(cells, lattice(cells.dim, 4, 0.0137))),
+    )
+    places = [(equation.coefficients.fields, inside), (marcher.initial, inside)]
+    for i, wall in enumerate(walls.parts):
+        on_it = rim.blocks(walls.part[rim.ancestors] == i, lattice(cells.dim - 1, 4, 0.0137))
+        places.append((wall.fields, list(on_it)))
+    sums = np.zeros((len(places), 2))
+    for row, (fields, where) in zip(sums, places):
+        evaluate = fields.on(cells)
+        with together(cells.comm):
+            for t, block in product((0.0, time), where):
+                fields.set_time(t)
+                values = np.array([np.broadcast_to(v, block.shape) for v in evaluate(block)])
+                # With the size added, a sum that cancels is not left to rounding.
+                row += [np.sum(2 * np.abs(values) + sign * values) for sign in (1, -1)]
+    return total(cells.comm, sums).ravel().tolist()
 
 
 class Series(Folder):
@@ -126,18 +154,18 @@ def run_series(
         if record and record["method"]["name"] != "auto":
             method = method or rebuilt(record["method"], METHODS)
         marcher = marcher_for(problem, initial, method, goals["max_dofs"])
-        probe = record["probe"][0] if record else wanted[-1] / 1000
+        probe = record["probe"]["time"] if record else wanted[-1]
         header: Record = goals | {
             "problem": name,
             "domain": domain_key(marcher.equation),
             "method": described(method, METHODS) if method else {"name": "auto"},
             "requested": wanted,
-            "probe": [probe, marcher.fingerprint(probe)],
+            "probe": {"time": probe, "sums": _sums(marcher, probe)},
         }
         start = Checkpoint()
         if record:
             folder.require_same(header)
-            if not math.isclose(header["probe"][1], record["probe"][1], rel_tol=1e-5):
+            if not np.allclose(header["probe"]["sums"], record["probe"]["sums"], rtol=1e-9, atol=0):
                 raise folder.mismatch("of another problem")
             start, done = folder.checkpoint(), record["times"]
             if missed := [t for t in wanted if t < done[-1] and t not in done]:
