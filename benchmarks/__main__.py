@@ -81,7 +81,7 @@ def evolution() -> None:
 
 
 def peers() -> None:
-    agree = {"bound": 1e-4, "value": 1e-6}
+    agree = {"estimator": 1e-4, "value": 1e-6}
     for method, targets in (("Gradient", (6, 2)), ("Mixed", (2.5, 2.5))):
         ours = measure(f"uniform:{method}", 256)
         for peer, target in zip(("ngsolve", "dolfinx"), targets):

@@ -26,6 +26,7 @@ def _numbers(solution: nondiv.Solution) -> Answer:
     dim = solution.u.function_space.mesh.topology.dim  # Reading u computes it, on the clock.
     return {
         "bound": solution.error_estimate,
+        "estimator": solution.estimator,
         "ndof": solution.ndof,
         "iterations": solution.iterations,
         "value": lambda: solution.evaluate([*peers.PROBE, 0.2][:dim]),
