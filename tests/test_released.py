@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import operator
+import re
 
 import pytest
 
@@ -54,6 +55,36 @@ CALLS = {
     "read_history": "folder",
     "ConvergenceError": "message, history=()",
 }
+# What commit 71d6254 added to commit 0244abd.
+LATER_CALLS = {
+    "Polygon": "vertices, *, holes=(), comm=...",
+    "Ball": "radius=1.0, center=(0.0, 0.0, 0.0), *, comm=...",
+    "Domain": "mesh, *, cell_tags=None, facet_tags=None, corners='auto'",
+    "Problem": "domain, A, f=None, *, b=None, c=None, g=None, exact=None, boundary=(), "
+    "interfaces=None, strict=None, epsilon=None",
+    "BellmanProblem": "domain, controls, *, g=None, exact=None, sense='sup', boundary=(), "
+    "interfaces=None, strict=None, epsilon=None",
+    "Dirichlet": "where, g",
+    "Neumann": "where, h=0.0",
+    "Robin": "where, k, h=0.0",
+    "Oblique": "where, direction, h=0.0, k=0.0",
+    "Pointwise": "function",
+    "ControlSet": "control, samples, *, maximiser=None, margin=None",
+    "Weighted": "degree=3, formulation=None",
+    "Method.space": "self, mesh",
+    "Method.solve": "self, space, data",
+    "LinearData": "A, b, c, f, dx, cordes, dirichlet",
+    "adapt": "problem, method=None, *, tol=None, value_tol=None, max_dofs=1_000_000, "
+    "marking=None, petsc_options=None, callback=None",
+    "run": "problem, method=None, *, out, tol=None, value_tol=None, max_dofs=..., marking=None, "
+    "petsc_options=None, callback=None, resume=False, overwrite=False, figures=True, name=''",
+    "enclose": "problem, point, *, tol, max_dofs=1_000_000, callback=None",
+    "Enclosure": "value, radius, converged, solution",
+    "evolve": "problem, initial, times, *, value_tol=1e-3, method=None, max_dofs=1_000_000, "
+    "callback=None",
+    "Evolution": "times, solutions, value_estimate, converged",
+    "Level": CALLS["Level"] + ", *, value_estimate=None, energy_error=None, energy_margin=None",
+}
 ERRORS = {
     "NondivError": "InputError SolverError ConvergenceError MemoryLimitError OutputError",
     "InputError": "DomainError CordesError",
@@ -64,12 +95,14 @@ rotation-control rotation-control-sampled pucci exit-time monge-ampere"""
 FLAGS = """--mesh m --corners all, --degree 2, --lam 1.5, --tol 1e-3, --max-dofs 1e4, --theta 0.3,
 --petsc a=b --petsc c, -ksp_view, -pc_type lu, --out o --resume, --out o --overwrite, --no-figures,
 -v, --verbose, --method gradient, --method mixed, --method bfs, --method ip, --formulation ls,
---formulation ns, --marking doerfler, --marking maximum, --marking uniform"""
+--formulation ns, --marking doerfler, --marking maximum, --marking uniform, --method auto,
+--method weighted, --formulation energy, --value-tol 1e-3, --enclose -0.3,0.2 --tol 1e-6,
+--times 0.1,0.5, --times 0:1:21 --method weighted"""
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_calls(name):
-    released = inspect.signature(eval(f"lambda {CALLS[name]}: None")).parameters
+@pytest.mark.parametrize(("name", "arguments"), [*CALLS.items(), *LATER_CALLS.items()])
+def test_calls(name, arguments):
+    released = inspect.signature(eval(f"lambda {arguments}: None")).parameters
     current = inspect.signature(operator.attrgetter(name)(nondiv)).parameters
     for position, old in enumerate(released.values()):
         new = current[old.name]
@@ -82,7 +115,8 @@ def test_calls(name):
 def test_exported_names():
     names = {name.split(".")[0] for name in CALLS} | {"gallery", "__version__", *ERRORS}
     names |= {name for children in ERRORS.values() for name in children.split()}
-    assert len(names) == 38 and names <= set(nondiv.__all__)
+    later = names | {name.split(".")[0] for name in LATER_CALLS}
+    assert (len(names), len(later)) == (38, 51) and later <= set(nondiv.__all__)
     for base, children in ERRORS.items():
         assert all(issubclass(getattr(nondiv, c), getattr(nondiv, base)) for c in children.split())
 
@@ -91,11 +125,12 @@ def test_attributes():
     domain = nondiv.Grid([0, 1], [0, 1])
     problem = nondiv.Problem(domain, [[2, 1], [1, 2]], exact=lambda x: x[0] ** 4)
     result = nondiv.adapt(problem, nondiv.Gradient(2), max_dofs=100)
-    level = CALLS["Level"].replace(",", "") + " efficiency"
+    level = " ".join(re.findall(r"(\w+)(?:=None)?", LATER_CALLS["Level"])) + " efficiency"
     for thing, names in [
         (domain, "mesh dim curved comm lines"),
         (nondiv.Disk(), "radius center"),
-        (nondiv.Polygon([(0, 0), (1, 0), (0, 1)]), "vertices"),
+        (nondiv.Ball(), "radius center"),
+        (nondiv.Polygon([(0, 0), (1, 0), (0, 1)]), "vertices holes"),
         (problem, "domain cordes strict"),
         (problem.cordes, "epsilon alpha gamma_max A_max c c_lambda sigma holds"),
         (result, "solution history converged reason rate"),
@@ -105,6 +140,36 @@ def test_attributes():
     ]:
         assert [name for name in names.split() if not hasattr(thing, name)] == []
     assert isinstance(result.solution, nondiv.Level) and dataclasses.is_dataclass(nondiv.Level)
+
+
+def _square(A, **data):
+    return nondiv.Problem(nondiv.Grid([-1, 0, 1], [-1, 0, 1]), A, -1.0, **data)
+
+
+# Problems with a bound; and whether they have an `energy_error` too.
+CERTIFIED = {
+    "checkerboard": (lambda: _square(nondiv.gallery.paper.checkerboard, g=lambda x: x[0] ** 2), 1),
+    "flat corners": (lambda: _square([[1, 0.95], [0.95, 1]]), 1),
+    "lower order": (lambda: _square(1.0, b=[0.1, 0], c=1.0), 0),
+    "Neumann": (lambda: _square(1.0, boundary=[nondiv.Neumann("top")]), 1),
+    "Bellman": (nondiv.gallery.rotation_control_sampled, 0),
+    "cube": (nondiv.gallery.cube, 0),
+}
+GOALS = [{}, {"tol": 1e-3}, {"value_tol": 1e-4}, {"tol": 1e-3, "value_tol": 1e-4}]
+
+
+@pytest.mark.parametrize("case", CERTIFIED)
+def test_what_the_defaults_give(case):
+    make, energy = CERTIFIED[case]
+    problem = make()
+    solutions = [nondiv.solve(problem)]
+    for goals in GOALS:
+        nondiv.adapt(problem, **goals, max_dofs=600, callback=solutions.append)
+    for solution in solutions:
+        assert solution.error_bound > 0 and solution.value_estimate > 0
+        assert (solution.energy_error is not None) == energy
+        space = solution.gradient.function_space
+        assert space.mesh is solution.mesh and not space.ufl_element().discontinuous
 
 
 def test_the_gallery():

@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 import pyvista
+from format_2.stored import RUNS
 from matplotlib.image import imread
 from support import A2, COMM, ROOT, grid, name, record, wave
 
@@ -95,6 +96,18 @@ def test_stored_folders_open_and_resume(folder, kind):
     )
     assert len(result.history) > len(before) >= 2
     assert result.history[: len(before) - 1] == before[:-1]
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_stored_runs_to_a_value_tol_resume_and_meet_it(folder, kind):
+    if COMM.rank == 0:
+        shutil.copytree(ROOT / "tests/format_2" / kind, folder / kind)
+    COMM.barrier()
+    make, _, goals = RUNS[kind]
+    before = nondiv.read_history(folder / kind)
+    result = nondiv.run(make(), out=folder / kind, max_dofs=50_000, resume=True, figures=False)
+    assert result.converged and result.solution.value_estimate <= goals["value_tol"]
+    assert len(result.history) > len(before) and result.history[: len(before) - 1] == before[:-1]
 
 
 def test_an_earlier_run_is_kept_unless_asked(folder):
