@@ -24,6 +24,7 @@ from nondiv.loops.evolving import Evolution, evolve
 from nondiv.loops.marking import Doerfler, Maximum, Uniform
 from nondiv.loops.results import Level, Result, Solution
 from nondiv.methods.bfs import BFS
+from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty
 from nondiv.methods.mixed import Mixed
@@ -62,6 +63,7 @@ __all__ = [
     "Enclosure",
     "Errors",
     "Evolution",
+    "Galerkin",
     "Gradient",
     "Grid",
     "InputError",

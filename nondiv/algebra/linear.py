@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -30,6 +31,9 @@ _REPORTS = re.compile("monitor|view|converged_(reason|rate)")
 _prefixes = itertools.count()
 
 type Load = tuple[fem.Function, ufl.Form]
+type Inverse = Callable[[np.ndarray, fem.Function, float, bool], None]
+"""Adds the response to a nodal load to a function: to a relative accuracy, and if the flag is set,
+with the transposed matrix."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,11 @@ class Accuracy:
 
     relative: float
     absolute: float = 0.0
+
+
+def _relative(equations: Equations, accuracy: Accuracy) -> float:
+    """GMRES measures the error in a weaker norm than its energy."""
+    return accuracy.relative * (1 if equations.definite else 0.1)
 
 
 def _reason(ksp: PETSc.KSP) -> str:
@@ -105,32 +114,64 @@ class LinearSolver:
     ) -> Iterator[Callable[[Sequence[Squares]], None]]:
         """Like `solve`. Gives a function that solves again with the same matrix, once the loads'
         coefficients, the boundary values or the data of the `Squares` have changed."""
-        kind = self._kind(equations)
+        with self._assembled(equations) as system:
+            rhs, correction = system.vectors()
+            self._solve(system, rhs, correction, accuracy)
+            system.update(correction)
+            for function, load in more:
+                system.solver.solve(system.reduced(load), correction)
+                system.add(0, correction.array, function)
+            yield partial(self._again, system)
+
+    @contextmanager
+    def inverse(self, equations: Equations) -> Iterator[Inverse]:
+        """That of the matrix, for a single unknown. Collective, and so is its use."""
+        with self._assembled(equations) as system:
+            correction = system.vectors()[1]
+
+            def add(load: np.ndarray, function: fem.Function, share: float, adjoint: bool) -> None:
+                adjoint = adjoint and not equations.symmetric
+                rhs = system.reduced(load)
+                if adjoint and system.kind == "direct" and system.solver is not None:
+                    system.solver.solveTranspose(rhs, correction)
+                else:
+                    self._solve(system.transposed if adjoint else system, rhs, correction, Accuracy(share))
+                system.add(0, correction.array, function)
+
+            yield add
+
+    @contextmanager
+    def _assembled(self, equations: Equations) -> Iterator[System]:
         with System(equations) as system:
-            what = f"{'A direct' if kind == 'direct' else 'An iterative'} solve"
-            needed = bytes_needed(equations, kind == "direct")
+            system.kind = self._kind(equations)
+            what = f"{'A direct' if system.kind == 'direct' else 'An iterative'} solve"
+            needed = bytes_needed(equations, system.kind == "direct")
             memory.require(system.comm, needed, f"{what} with {equations.size} unknowns")
             system.assemble()
-            fault = self._attempt(system, kind, accuracy, more)
-            if fault and kind == "multigrid" and not self._chosen:
-                message = f"Multigrid stalled ({fault}); solving directly from here on."
-                log(system.comm, logging.WARNING, message)
-                needed = bytes_needed(equations, direct=True)
-                memory.require(system.comm, needed, "The direct solve after multigrid stalled")
-                self._stalled = True
-                fault = self._attempt(system, "direct", accuracy, more)
-            if fault:
-                remedy = (
-                    "Check petsc_options, or leave them out."
-                    if self._options
-                    else "The matrix is singular to rounding: check the data and the mesh."
-                )
-                if not has_mumps():
-                    remedy = f"This PETSc lacks MUMPS, and its other solvers may not do. {remedy}"
-                raise SolverError(
-                    f"The linear solve with {equations.size} unknowns failed ({fault}). {remedy}"
-                )
-            yield partial(self._again, system)
+            yield system
+
+    def _solve(
+        self, system: System, rhs: PETSc.Vec, correction: PETSc.Vec, accuracy: Accuracy
+    ) -> None:
+        fault = self._attempt(system, rhs, correction, accuracy)
+        if fault and system.kind == "multigrid" and not self._chosen:
+            message = f"Multigrid stalled ({fault}); solving directly from here on."
+            log(system.comm, logging.WARNING, message)
+            needed = bytes_needed(system.equations, direct=True)
+            memory.require(system.comm, needed, "The direct solve after multigrid stalled")
+            self._stalled, system.kind, system.solver = True, "direct", None
+            fault = self._attempt(system, rhs, correction, accuracy)
+        if fault:
+            remedy = (
+                "Check petsc_options, or leave them out."
+                if self._options
+                else "The matrix is singular to rounding: check the data and the mesh."
+            )
+            if not has_mumps():
+                remedy = f"This PETSc lacks MUMPS, and its other solvers may not do. {remedy}"
+            raise SolverError(
+                f"The linear solve with {system.equations.size} unknowns failed ({fault}). {remedy}"
+            )
 
     def _again(self, system: System, squares: Sequence[Squares]) -> None:
         rhs, correction = system.renewed(squares)
@@ -146,7 +187,7 @@ class LinearSolver:
         if equations.unknowns[0].coarse is None:
             if wanted:
                 raise InputError(
-                    'pc_type "mg" is for Gradient, Mixed and Weighted; this method has none.'
+                    'pc_type "mg" is for Galerkin, Gradient, Mixed and Weighted alone.'
                 )
             return "direct"
         if wanted or self._options.get("ksp_type", "preonly") != "preonly":
@@ -161,15 +202,16 @@ class LinearSolver:
         return "direct" if small or self._stalled or "ksp_type" in self._options else "multigrid"
 
     def _attempt(
-        self, system: System, kind: str, accuracy: Accuracy, more: Sequence[Load]
+        self, system: System, rhs: PETSc.Vec, correction: PETSc.Vec, accuracy: Accuracy
     ) -> str | None:
-        """Solve and update the functions, or say what went wrong."""
-        rhs, correction = system.vectors()
+        """Solve, with the system's solver if it has one; or say what went wrong."""
         if not math.isfinite(rhs.norm()):
             return "the right-hand side overflows"
         try:
             for workspace in (40, 200, 1000, 5000):
-                ksp = self._configured(system, kind, accuracy, workspace)
+                ksp = system.solver or self._configured(system, accuracy, workspace)
+                if system.solver and system.kind != "direct" and "ksp_rtol" not in self._options:
+                    ksp.setTolerances(rtol=_relative(system.equations, accuracy))
                 ksp.solve(rhs, correction)
                 pc = system.keep(ksp.getPC())
                 if ksp.getConvergedReason() > 0 or pc.getFactorSolverType() != "mumps":
@@ -186,34 +228,26 @@ class LinearSolver:
         self._warn_of_unused(system, ksp)
         if ksp.getConvergedReason() <= 0:
             return f"{_reason(ksp)} after {ksp.getIterationNumber()} iterations"
-        if ksp.getType() == "preonly":
+        if ksp.getType() == "preonly" and not system.solver:
             # PETSc reports success here whatever the preconditioner did.
             residual = system.keep(rhs.duplicate())
             system.keep(ksp.getOperators()[0]).mult(correction, residual)
             residual.axpy(-1.0, rhs)
             if not residual.norm() <= 1e-7 * rhs.norm() + 1e-12 * correction.norm():
                 return f"the relative residual is {residual.norm() / rhs.norm():.2g}"
-        factored = ksp.getType() == "preonly" or (kind == "direct" and not has_mumps())
+        factored = ksp.getType() == "preonly" or (system.kind == "direct" and not has_mumps())
         self.iterations = 0 if factored else ksp.getIterationNumber()
-        system.update(correction)
         system.solver = ksp
-        for function, load in more:
-            ksp.solve(system.reduced(load), correction)
-            system.add(0, correction.array, function)
         return None
 
-    def _configured(
-        self, system: System, kind: str, accuracy: Accuracy, workspace: int
-    ) -> PETSc.KSP:
-        equations = system.equations
-        definite = equations.symmetric and not equations.saddle
+    def _configured(self, system: System, accuracy: Accuracy, workspace: int) -> PETSc.KSP:
+        equations, kind, definite = system.equations, system.kind, system.equations.definite
         ksp = system.keep(PETSc.KSP().create(system.comm))
         prefix = f"nondiv{next(_prefixes)}_"
         ksp.setOptionsPrefix(prefix)
         options: dict[str, object] = {
             "ksp_type": "fcg" if definite else "gmres",
-            # GMRES measures the error in a weaker norm than its energy.
-            "ksp_rtol": accuracy.relative * (1 if definite else 0.1),
+            "ksp_rtol": _relative(equations, accuracy),
             "ksp_atol": 0.0 if "ksp_rtol" in self._options else accuracy.absolute,
             "ksp_max_it": 10_000 if self._chosen else _STALLED * (1 + equations.saddle),
             "ksp_gmres_restart": 60,

@@ -1,5 +1,6 @@
 """A block system PᵀKP y = Pᵀ(F − Kx) for the correction y of some constrained functions x."""
 
+import copy
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
+from nondiv.algebra.assembly import CellMatrices, assemble_cell_matrices
 from nondiv.algebra.constraints import Constraint, distributed
 from nondiv.algebra.jit import compiled
 from nondiv.support.errors import NondivError
@@ -67,14 +69,14 @@ class Squares:
 
 @dataclass(frozen=True)
 class Equations:
-    """Blocks of UFL forms, keyed by the positions of their test and trial unknowns.
+    """Blocks of forms, keyed by the positions of their test and trial unknowns.
 
     Attributes:
         stiffness: About how many times the usual number of iterations multigrid will take.
     """
 
     unknowns: Sequence[Unknown]
-    matrix: dict[tuple[int, int], ufl.Form]
+    matrix: dict[tuple[int, int], ufl.Form | CellMatrices]
     load: dict[int, ufl.Form]
     symmetric: bool
     squares: Sequence[Squares] = ()
@@ -83,6 +85,10 @@ class Equations:
     @property
     def saddle(self) -> bool:
         return any((i, i) not in self.matrix for i in range(len(self.unknowns)))
+
+    @property
+    def definite(self) -> bool:
+        return self.symmetric and not self.saddle
 
     @property
     def size(self) -> int:
@@ -113,6 +119,7 @@ class System(ExitStack):
         self.stand_ins: dict[int, PETSc.Mat] = {}
         self.scales: list[PETSc.Vec] = []
         self.solver: PETSc.KSP = None
+        self.kind = "direct"
 
     def __exit__(
         self,
@@ -168,12 +175,17 @@ class System(ExitStack):
             result.array[:] = vector.array[: result.local_size]
         return result
 
-    def _matrix(self, i: int, j: int, form: ufl.Form, load: PETSc.Vec | None = None) -> PETSc.Mat:
+    def _matrix(
+        self, i: int, j: int, form: ufl.Form | CellMatrices, load: PETSc.Vec | None = None
+    ) -> PETSc.Mat:
         """PᵢᵀKPⱼ; and `load` loses K times the guess."""
-        form = compiled(form, self.comm)
-        # Insertion by blocks takes less than half the time.
-        by_blocks = i == j and self.unknowns[i].function.function_space.dofmap.bs > 1
-        K = self.keep(petsc.assemble_matrix(form, kind="baij" if by_blocks else "aij"))
+        space = self.unknowns[i].function.function_space
+        if isinstance(form, ufl.Form):
+            # Insertion by blocks takes less than half the time.
+            kind = "baij" if i == j and space.dofmap.bs > 1 else "aij"
+            K = self.keep(petsc.assemble_matrix(compiled(form, self.comm), kind=kind))
+        else:
+            K = self.keep(assemble_cell_matrices(space, form))
         for squares in self.equations.squares:
             values = squares.rows[i].transpose(0, 2, 1) @ squares.rows[j]
             rows, columns = (self._coefficients(n, squares.cells) for n in (i, j))
@@ -302,12 +314,25 @@ class System(ExitStack):
         rhs.array[:] = np.concatenate([part.array for part in self.rhs])
         return rhs, correction
 
-    def reduced(self, load: ufl.Form) -> PETSc.Vec:
-        """Another right-hand side, for a single unknown."""
-        rhs = self.keep(self.P[0].createVecRight())
-        self.P[0].multTranspose(self._vector(0, load), rhs)
+    def reduced(self, load: ufl.Form | np.ndarray) -> PETSc.Vec:
+        """Another right-hand side, for a single unknown: from a form, or from its nodal values."""
+        (rhs,), full = self.rhs, self._work[0][1]
+        if isinstance(load, np.ndarray):
+            full.array[:] = load[: full.local_size]
+        else:
+            full = self._vector(0, load)
+        self.P[0].multTranspose(full, rhs)
         rhs.pointwiseMult(rhs, self.scales[0])
         return rhs
+
+    @cached_property
+    def transposed(self) -> "System":
+        """For a single unknown. This system frees what that one makes."""
+        other = copy.copy(self)
+        other.blocks = {(0, 0): self.keep(self.blocks[0, 0].transpose(PETSc.Mat()))}
+        other.solver = None
+        without_inodes(other.blocks[0, 0])
+        return other
 
     @cached_property
     def _work(self) -> list[list[PETSc.Vec]]:

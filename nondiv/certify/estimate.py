@@ -109,8 +109,8 @@ def _first_place(cells: Cells, where: Mask) -> str | None:
     return None if centre == [np.inf] else place(centre)
 
 
-def _formula(equation: Equation, cordes: Cordes, norm: Mapping[str, float]) -> tuple[float, bool]:
-    """The least of the bounds for the certified pair, and whether its constants hold."""
+def _formula(equation: Equation, cordes: Cordes, norm: Mapping[str, float]) -> float:
+    """The least of the bounds for the certified pair."""
     R, S = norm["certified_residual"], norm["certified_stabilisation"]
     small = equation.judge.perturbed(cordes)
     if small is None:
@@ -123,7 +123,7 @@ def _formula(equation: Equation, cordes: Cordes, norm: Mapping[str, float]) -> t
     if equation.has_energy and not equation.caveat:
         energy = _energy_bound(cordes, norm["energy"], norm["doubt"])
         formula = min(formula, math.sqrt(cordes.condition) * energy)
-    return formula, cordes.holds or small is not None
+    return formula
 
 
 def _values(
@@ -147,10 +147,15 @@ def _values(
 
 
 def estimate(
-    level: Discretisation, result: Approximation, sampler: Sampler, known: Cordes
+    level: Discretisation,
+    result: Approximation,
+    sampler: Sampler,
+    known: Cordes,
+    values: ValueEstimate | None = None,
 ) -> Estimate:
     """Integrate the residuals, and draw the conclusions. `known` holds the extremes of earlier
-    samples. Collective."""
+    samples, and `values` any better estimate of the values than these residuals give. Collective.
+    """
     equation, cells = level.equation, level.cells
     residuals = partial(Residuals, level, result, sampler)
     parts = parts_with_lift(cells, result.lift, residuals, equation.lookouts.on(cells))
@@ -162,12 +167,11 @@ def estimate(
     local["certified_stabilisation"] += 2 * lifted
     local["distance"] += lifted
     local["doubt"], local["unseen"] = doubt, integrals.unseen
-    sums = total(cells.comm, [values.sum() for values in local.values()])
+    sums = total(cells.comm, [each.sum() for each in local.values()])
     norm = dict(zip(local, np.sqrt(sums).tolist()))
 
     cordes = level.method.constants(equation, equation.judge(sampler.tally, known))
-    formula, holds = _formula(equation, cordes, norm)
-    formula += norm["distance"]
+    formula = _formula(equation, cordes, norm) + norm["distance"]
     # The paper's η_T² = ‖L − f‖² + σ²S², for the equation multiplied by γ/‖γ‖∞ if it is scaled.
     gamma = (cordes if level.method.scaled else level.cordes).scale
     squares = (local["residual"] + local["boundary"] + result.jumps + integrals.unseen) / gamma**2
@@ -176,7 +180,7 @@ def estimate(
     check_finite(estimator + formula)
     errors = Errors(norm["hessian"], norm["gradient"], norm["value"]) if equation.exact else None
 
-    caveat = equation.caveat or (None if holds else "the Cordes condition fails")
+    caveat = equation.why_no_bound(cordes)
     diverges = dict(zip(NAMES, integrals.diverges[1:]))
     if not caveat and (where := _first_place(cells, diverges["residual"])):
         caveat = f"f is not square-integrable in the cell at {where}"
@@ -191,7 +195,7 @@ def estimate(
             "a continuous gradient, and solves the equation with this f and g."
         )
         log(cells.comm, logging.WARNING, message)
-    values = _values(
+    values = values or _values(
         level, result, local, squares, formula**2 / (formula**2 + norm["size"] ** 2 or 1.0)
     )
     found = Estimate(squares, estimator, formula, squares, caveat, errors, cordes, values, too_wide)
@@ -203,7 +207,7 @@ def estimate(
             energy_bound=_energy_bound(cordes, norm["energy"], norm["doubt"]),
             energy_unseen=_energy_bound(cordes, 0.0, norm["unseen"]),
         )
-    if result.neighbour is not None:
+    if result.neighbour is not None or level.principal:
         own = local["certified_residual"] + local["certified_stabilisation"] + local["distance"]
         found = replace(found, formula_squares=own)
     return found

@@ -6,7 +6,7 @@ of a dual problem. That has the same corners and coefficients, and so about the 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import basix
@@ -20,7 +20,7 @@ from nondiv.points.rim import Rim
 from nondiv.points.rules import plain, simplex
 from nondiv.support.parallel import Comm, largest, normalised, total
 from nondiv.support.tensors import adjugate, dot
-from nondiv.support.types import Element, Vector
+from nondiv.support.types import Element, Points, Vector
 
 _LOCAL = 2.0
 _POLLUTION = 2.0
@@ -32,27 +32,22 @@ class ValueEstimate:
     """The estimate; each cell's own error and its part in the pollution; and the range of u.
 
     Attributes:
-        gain: The factor by which `calibrated` has enlarged it.
+        doubt: If the adjoint is too coarse for the estimate to be believed, each cell's part in its
+            relative error.
+        jumps: The points at which g jumps. Nothing is claimed beside them.
     """
 
     value: float
     local: np.ndarray
     pollution: np.ndarray
     span: float
-    gain: float = 1.0
+    doubt: np.ndarray | None = None
+    jumps: Points = field(default_factory=lambda: np.empty(0))
 
     @property
     def unresolved(self) -> bool:
         """Whether it is too large, against the range of u, to be trusted itself."""
-        return self.value > _UNRESOLVED * self.span > 0
-
-    def calibrated(self, earlier: "ValueEstimate", change: float) -> "ValueEstimate":
-        """Enlarged if u has changed by more than the `earlier` level's estimate allowed, as it does
-        where the equation amplifies residuals: behind a barrier, or between reflecting walls."""
-        gain = max(earlier.gain, 2 * change / max(earlier.value / earlier.gain, self.value, 1e-300))
-        return ValueEstimate(
-            gain * self.value, gain * self.local, gain * self.pollution, self.span, gain
-        )
+        return self.doubt is not None or self.value > _UNRESOLVED * self.span > 0
 
 
 def span_of(u: fem.Function) -> float:
@@ -120,8 +115,6 @@ def curved_gaps(rim: Rim, pair: Pair) -> np.ndarray:
     if rim.boundary.curved:
         rule = plain(simplex(rim.cells.dim - 1), 5)
         for block in rim.blocks(np.ones(len(rim.owners), dtype=bool), rule):
-            points = np.reshape(block.x, (rim.cells.dim, -1)).T
-            true = rim.boundary.project(np.tile(rim.ancestors[block.rows], block.shape[0]), points)
-            steps = (true - points).T.reshape(-1, *block.shape)
-            np.maximum.at(gaps, block.index, np.abs(dot(_slope(pair, block), steps)).max(axis=0))
+            change = dot(_slope(pair, block), block.offsets)
+            np.maximum.at(gaps, block.index, np.abs(change).max(axis=0))
     return gaps

@@ -65,7 +65,7 @@ def estimate_weighted(
     # The error of the gradient in each cell, times the cell's size.
     local = gap + result.jumps + strong * np.minimum(size / rho / degree, 1) ** 2
     local = size / degree * np.sqrt(local / (omega * volume)) + outer
-    local *= level.resolvable()
+    local *= level.values.resolvable
     sums = total(cells.comm, [squares.sum(), scale.sum(), *(error.sum() for error in errors)])
     check_finite(sums[0])
     values = estimate_values(
@@ -74,8 +74,7 @@ def estimate_weighted(
     infinite = total(cells.comm, integrals.diverges[-3:].any(axis=1).astype(int)) > 0
     norms = np.where(infinite, math.inf, np.sqrt(sums[2:])).tolist()
     cordes = level.method.constants(equation, equation.judge(sampler.tally, known))
-    fails = not cordes.holds and equation.judge.perturbed(cordes) is None
-    caveat = equation.caveat or ("the Cordes condition fails" if fails else "Weighted gives none")
+    caveat = equation.why_no_bound(cordes) or "Weighted gives none"
     estimator = math.sqrt(sums[0])
     measured = Errors(*norms) if equation.exact else None
     return Estimate(squares, estimator, estimator, squares, caveat, measured, cordes, values)

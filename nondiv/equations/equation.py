@@ -57,6 +57,7 @@ class Equation:
         caveat: Why there is no bound on this domain with these conditions, if there is none.
         exponent: The least λ for which u may behave like r^λ at a convex corner.
         piecewise_constant: Whether A is constant in each cell, and there is no b or c.
+        continuous: Whether A is seen to be continuous.
     """
 
     region: Region
@@ -72,6 +73,7 @@ class Equation:
     exponent: float
     piecewise_constant: bool
     lookouts: Lookouts
+    continuous: bool
 
     @property
     def linear(self) -> bool:
@@ -94,6 +96,10 @@ class Equation:
         cordes = self.cordes
         plain = self.linear and not (cordes.drift_max or cordes.reaction_max)
         return plain and self.region.dim == 2 and cordes.principal_epsilon > LEAST_EPSILON
+
+    def why_no_bound(self, cordes: Cordes) -> str | None:
+        """With these constants."""
+        return self.caveat or (None if self.judge.holds(cordes) else "the Cordes condition fails")
 
     @cached_property
     def timed(self) -> set[str]:

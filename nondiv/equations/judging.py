@@ -146,6 +146,10 @@ class Judge:
             return None
         return cordes.perturbed(self.friedrichs if cordes.drift_max or cordes.reaction_max else 0.0)
 
+    def holds(self, cordes: Cordes) -> bool:
+        """Whether the Cordes condition does, if need be with small lower-order terms left out."""
+        return cordes.holds or self.perturbed(cordes) is not None
+
     def __call__(self, tally: Tally, known: Cordes | None) -> Cordes:
         """The constants from these samples and the `known` ones. Collective."""
         cordes, where, negative = tally.result(self.comm)

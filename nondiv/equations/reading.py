@@ -121,8 +121,9 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
         alpha, exists = diameter**-2, False
     coefficients = coefficients.keeping_lower_order(alpha > 0)
     friedrichs = np.inf if reflecting else diameter / np.pi
-    continuous = cells.dim == 2 or controls is None and _continuous(coefficients, cells)
-    judge = Judge(region.comm, strict, excused, stated, friedrichs, continuous, alpha, exists)
+    continuous = controls is None and _continuous(coefficients, cells)
+    unique = cells.dim == 2 or continuous
+    judge = Judge(region.comm, strict, excused, stated, friedrichs, unique, alpha, exists)
     tally = judge.tally()
     constant = _sample(coefficients, cells, explored, tally) and not (controls or alpha or sets)
     provable = not (stated or caveat or any(isinstance(key, Sampled) for key in functions))
@@ -148,6 +149,7 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
         caveat=caveat,
         exponent=least_exponent(coefficients, walls.ridges, Rim(cells, region.boundary)),
         piecewise_constant=constant,
+        continuous=continuous,
         lookouts=Lookouts(
             cells,
             fields,

@@ -1,7 +1,7 @@
 """The checked boundary conditions of an equation."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -19,7 +19,7 @@ from nondiv.domains.region import Region
 from nondiv.equations.conditions import Condition, Dirichlet, Neumann, Oblique, Robin, Where
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.ridges import Ridges, ridges_of
-from nondiv.points.rim import FacetBlock, Rim
+from nondiv.points.rim import BoundaryBlock, Rim
 from nondiv.points.rules import plain, simplex
 from nondiv.support.errors import InputError, place
 from nondiv.support.parallel import largest, together
@@ -69,6 +69,12 @@ class Walls:
         """Over the facets of the `Boundary`."""
         return np.array([wall.dirichlet for wall in self.parts])[self.part]
 
+    def on(self, rim: Rim, dirichlet: bool) -> Iterator[tuple[Wall, Mask]]:
+        """The Dirichlet parts or the others, each with its facets of a level's mesh."""
+        for i, wall in enumerate(self.parts):
+            if wall.dirichlet == dirichlet and i in self.part:
+                yield wall, self.part[rim.ancestors] == i
+
 
 def _selected(where: Where, region: Region) -> Mask:
     facets, labels = region.boundary.facets, region.labels.facets
@@ -107,7 +113,7 @@ def _wall(condition: object, region: Region) -> Wall:
     return Wall(kind, fields, Lookout.of([fields]))
 
 
-def natural_terms(values: Sequence[Values], block: FacetBlock) -> tuple[np.ndarray, Values, Values]:
+def natural_terms(values: Sequence[Values], block: BoundaryBlock) -> tuple[np.ndarray, Values, Values]:
     """From a wall's fields: the direction, k and h, scaled so that the direction is a unit one.
     Raises, on this rank alone, if the condition is ill posed."""
     h, k, *given = (np.broadcast_to(value, block.shape) for value in values)

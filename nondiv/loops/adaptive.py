@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nondiv.algebra.linear import LinearSolver
 from nondiv.certify.estimate import cut_cells
@@ -14,16 +15,16 @@ from nondiv.certify.findings import Estimate
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
-from nondiv.loops.choice import MethodLike, plan
+from nondiv.loops.choice import MethodLike, plan, points_of_interest
 from nondiv.loops.marking import Doerfler, Marking
 from nondiv.loops.one_level import solve_level
 from nondiv.loops.predicting import Predictor, Shares
+from nondiv.loops.reference import Reference
 from nondiv.loops.results import Level, Result, Solution, doubt_of, rate, stalled
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Layout, Partition, splittable
 from nondiv.methods.automatic import Automatic
 from nondiv.methods.parts.scheme import Discretisation
-from nondiv.methods.weighted import WeightedLevel
 from nondiv.support import checks, memory
 from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError
 from nondiv.support.parallel import largest, log, logger, normalised, total
@@ -50,6 +51,7 @@ class Loop:
         *,
         tol: float | None = None,
         value_tol: float | None = None,
+        at: ArrayLike | None = None,
         max_dofs: int = MAX_DOFS,
         marking: Marking | None = None,
         petsc_options: PetscOptions | None = None,
@@ -58,7 +60,11 @@ class Loop:
     ) -> None:
         self.tol = None if tol is None else checks.positive("tol", tol)
         self.value_tol = None if value_tol is None else checks.positive("value_tol", value_tol)
-        self.equation, self.method = plan(equation, method, once or value_tol is not None, once)
+        self.at = None if at is None else points_of_interest(at, equation.region)
+        self._for_values = value_tol is not None or at is not None
+        self.equation, self.method = plan(
+            equation, method, once or self._for_values, tol is not None, once
+        )
         self.max_dofs = checks.integer("max_dofs", max_dofs, 1)
         if not isinstance(marking, Marking | None):
             raise InputError(
@@ -66,7 +72,8 @@ class Loop:
             )
         self._solver, self._comm = LinearSolver(petsc_options), equation.region.comm
         self._advised = False
-        self._companion = isinstance(self.method, Automatic) and self.method.form == "both"
+        self._companion = isinstance(self.method, Automatic) and len(self.method.parts) > 1
+        self._reference: Reference | None = None
         self._goal, self._aims = goal, bool(self.tol or self.value_tol or goal)
         # None aims at the tolerances.
         self.marking = marking or (None if self._aims else Doerfler())
@@ -119,9 +126,8 @@ class Loop:
                     return solution, "max_dofs"
                 partition, smaller, predictor, self.method = smaller(), None, None, method
                 continue
-            first = solution is None
             try:
-                solution, found = solve_level(level, self._solver, solution, started, known)
+                solution, found = solve_level(level, self._solver, solution, started, known, self.at)
             except MemoryLimitError as error:
                 if solution is None:
                     raise
@@ -139,8 +145,10 @@ class Loop:
                     np.ones(partition.count, dtype=bool), partition.owned_previous
                 )
                 continue
+            if self._for_values and not self.method.has_adjoint:
+                solution, found = self._checked(solution, found)
             unmet = self._unmet(level, solution, found)
-            doubted = self._doubted(level, found, first)
+            self.parts = getattr(level, "parts", None)
             del level
             known = solution.cordes
             history.append(solution.level)
@@ -149,7 +157,7 @@ class Loop:
                 if self._comm.size > 1:  # One rank alone may read u.
                     solution.state.complete()
                 on_level(solution, partition)
-            met = self._aims and not (unmet or doubted or stalled(history))
+            met = self._aims and not (unmet or stalled(history))
             if met and found.too_wide is None:
                 return solution, "tol"
             if solution.ndof >= self.max_dofs:
@@ -158,9 +166,7 @@ class Loop:
 
             started, method, smaller = time.perf_counter(), self.method, None
             shares = self._shares(partition, layout, unmet, found, history)
-            if doubted and not unmet:
-                partition = partition.refine(np.ones(partition.count, dtype=bool), layout.names())
-            elif found.too_wide is not None and (met or shares is None):
+            if found.too_wide is not None and (met or shares is None):
                 partition = partition.refine(layout.collect(found.too_wide) > 0, layout.names())
             elif shares is None:
                 return solution, "precision"
@@ -178,7 +184,12 @@ class Loop:
         if self.tol is not None and found.formula > self.tol:
             excess = min(found.formula / self.tol, 1e100) ** 2
             unmet.append(Shares.of(normalised(self._comm, found.formula_squares) * excess))
-        if self.value_tol is not None and values.value > self.value_tol:
+        if self.value_tol is not None and values.doubt is not None:
+            unmet.append(Shares.of(2 * values.doubt))
+        if self.value_tol is not None and values.value > self.value_tol and self.at is not None:
+            tol = max(self.value_tol, 1e-100 * values.value)
+            unmet.append(Shares.of(normalised(self._comm, values.pollution + values.local) * values.value / tol))
+        elif self.value_tol is not None and values.value > self.value_tol:
             tol = max(self.value_tol, 1e-100 * values.value)
             far = float(total(self._comm, values.pollution.sum())) / tol
             peaks = (values.local / (tol * max(1 - far, 0.5))) ** 2
@@ -188,15 +199,8 @@ class Loop:
             unmet.append(Shares.of(shares))
         return unmet
 
-    def _doubted(self, level: Discretisation, found: Estimate, first: bool) -> bool:
-        """Whether the estimate for the values needs another level before it can be believed."""
-        if self.value_tol is None or not isinstance(level, WeightedLevel):
-            return False
-        amplifying = self.equation.cordes.drift_max > 0 or not self.equation.walls.dirichlet.all()
-        above_rounding = found.values.value > _ROUNDING * largest(
-            self._comm, abs(level.pair.u.x.array)
-        )
-        return amplifying and (first or found.values.unresolved and above_rounding)
+    def _checked(self, solution, found):
+        raise NotImplementedError
 
     def _shares(
         self,
@@ -207,11 +211,13 @@ class Loop:
         history: list[Level],
     ) -> Shares | None:
         """What to refine by, in the cells that can be split; or None if that can gain nothing."""
-        comm, diameter = self._comm, self.equation.region.boundary.diameter
-        unmet, open_ = unmet or [Shares.of(found.squares)], splittable(partition.corners, diameter)
+        comm, open_ = self._comm, self._splittable(partition.corners)
+        unmet = unmet or [Shares.of(found.squares)]
         goals = [layout.collect(each.sums) for each in unmet]
         reducible = total(comm, [normalised(comm, sums)[open_].sum() for sums in goals]).max()
-        if reducible <= 0.05 or history[-1].estimator < _ROUNDING * history[0].estimator:
+        # Beside a corner that cannot be resolved, the rest of the domain still gets its due.
+        rest = max(largest(comm, sums[open_]) * e.each for e, sums in zip(unmet, goals))
+        if reducible <= 0.05 and rest <= 1 or history[-1].estimator < _ROUNDING * history[0].estimator:
             return None
         whole = max(float(total(comm, sums.sum())) for sums in goals)
         if self._companion and self.tol and not self.value_tol:
@@ -227,8 +233,11 @@ class Loop:
         marked = (self.marking or Doerfler()).mark(
             self._comm, shares.sums, partition.corners.mean(axis=1)
         )
-        open_ = splittable(partition.corners, self.equation.region.boundary.diameter)
-        return partition.refine(marked & open_, names)
+        return partition.refine(marked & self._splittable(partition.corners), names)
+
+    def _splittable(self, corners: np.ndarray) -> np.ndarray:
+        diameter = self.equation.region.boundary.diameter
+        return splittable(corners, diameter, self.method.smallest_cell)
 
     def _predicted(
         self,
@@ -249,7 +258,7 @@ class Loop:
         step = predictor.step(partition, shares, room)
         if self.method != method:
             predictor.forget()
-        return step.apply(partition, names, self.equation.region.boundary.diameter)
+        return step.apply(partition, names, self._splittable)
 
     def _advise(self, history: list[Level], cells: Cells, found: Estimate) -> None:
         """Say once if cells that a jump of A cuts hold the rate down."""
@@ -304,6 +313,7 @@ def adapt(
     *,
     tol: float | None = None,
     value_tol: float | None = None,
+    at: ArrayLike | None = None,
     max_dofs: int = MAX_DOFS,
     marking: Marking | None = None,
     petsc_options: PetscOptions | None = None,
@@ -325,6 +335,7 @@ def adapt(
         method,
         tol=tol,
         value_tol=value_tol,
+        at=at,
         max_dofs=max_dofs,
         marking=marking,
         petsc_options=petsc_options,

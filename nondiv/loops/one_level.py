@@ -1,6 +1,7 @@
 """One solve on one mesh."""
 
 import time
+from contextlib import closing
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -9,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.certify.adjoint import estimate_galerkin
 from nondiv.certify.estimate import estimate
 from nondiv.certify.findings import Estimate
 from nondiv.certify.weighted import estimate_weighted
@@ -17,6 +19,7 @@ from nondiv.equations.sampling import Sampler, sampler_for
 from nondiv.loops.policies import iterate_policies, optimal_control
 from nondiv.loops.results import Solution, State
 from nondiv.meshes.spaces import cellwise_space, sharing_nodes
+from nondiv.methods.galerkin import GalerkinLevel
 from nondiv.methods.parts.pair import Approximation, Pair
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.methods.weighted import WeightedLevel
@@ -25,6 +28,7 @@ from nondiv.points.rules import plain
 from nondiv.support import communicators
 from nondiv.support.parallel import total
 from nondiv.support.tensors import squared_distance
+from nondiv.support.types import Points
 
 _ALGEBRAIC_SHARE = 1e-4  # Of the discretisation error, which iteration need not go far below.
 _AS_GOOD = 3.0  # Times the estimated error of a gradient.
@@ -63,28 +67,27 @@ def _solved(
 
 
 def _certified(
-    companion: Discretisation,
+    level: Discretisation,
     pair: Pair,
     found: Estimate,
-    solver: LinearSolver,
-    previous: Solution | None,
+    neighbour: Approximation,
+    sampler: Sampler,
     known: Cordes,
 ) -> tuple[Pair, Estimate]:
-    """The pair to report, and `found` with the companion's bound plus the distance from it."""
-    accuracy = Accuracy(_ALGEBRAIC_SHARE) if previous else _accuracy(companion, None)
-    start, cells = previous.state.companion if previous else None, companion.cells
-    result, sampler, *_ = _solved(companion, solver, accuracy, start)
-    # Where no corner has polluted it, the companion's gradient has the better derivatives.
+    """The pair to report, and `found` with the neighbour's bound plus the distance from it."""
+    cells, w = level.cells, neighbour.pair.w
+    # Where no corner has polluted it, the neighbour's gradient has the better derivatives.
     apart = sum(
-        block.integrate(squared_distance(block.values(pair.w), block.values(result.pair.w))).sum()
-        for block in blocks(cells, plain(cells.type, 2 * companion.order))
+        block.integrate(squared_distance(block.values(pair.w), block.values(w))).sum()
+        for block in blocks(cells, plain(cells.type, 2 * level.order))
     )
     if total(cells.comm, float(apart)) <= (_AS_GOOD * found.estimator) ** 2:
-        pair = Pair(pair.u, result.pair.w)
-    bound = estimate(companion, Approximation(pair, result.pair, result.lift), sampler, known)
-    return pair, replace(
-        bound, squares=found.squares, estimator=found.estimator, values=found.values
-    )
+        pair = Pair(pair.u, w)
+    # Without lower-order terms, the bound does not see u.
+    same = pair.w is w and not level.coupled
+    result = Approximation(pair, None if same else neighbour.pair, neighbour.lift)
+    bound = estimate(level, result, sampler, known, found.values)
+    return pair, replace(bound, squares=found.squares, estimator=found.estimator)
 
 
 def solve_level(
@@ -93,6 +96,7 @@ def solve_level(
     previous: Solution | None,
     started: float,
     known: Cordes | None = None,
+    at: Points | None = None,
 ) -> tuple[Solution, Estimate]:
     """Solve and estimate. `started` is when the work on this level began, and `known` holds the
     extremes of the samples on earlier ones. Collective."""
@@ -100,19 +104,24 @@ def solve_level(
     communicators.require(cells.comm)
     accuracy, known = _accuracy(level, previous), known or equation.cordes
     start = previous.state.pair if previous else None
-    result, sampler, iterations, policies = _solved(level, solver, accuracy, start)
-    if isinstance(level, WeightedLevel):
-        found = estimate_weighted(level, result, sampler, known)
-        if previous is not None:
-            found = replace(
-                found, values=found.values.calibrated(previous.state.values, level.change())
-            )
-    else:
-        found = estimate(level, result, sampler, known)
-    if level.companion is not None:
-        pair, found = _certified(level.companion, result.pair, found, solver, previous, known)
-        result = Approximation(pair)
-
+    with closing(level):
+        result, sampler, iterations, policies = _solved(level, solver, accuracy, start)
+        if isinstance(level, GalerkinLevel):
+            found = estimate_galerkin(level, result, sampler, known, at)
+        elif isinstance(level, WeightedLevel):
+            found = estimate_weighted(level, result, sampler, known)
+        else:
+            found = estimate(level, result, sampler, known)
+    pair = result.pair
+    if (companion := level.companion) is not None:
+        accuracy = Accuracy(_ALGEBRAIC_SHARE) if previous else _accuracy(companion, None)
+        start = previous.state.companion if previous else None
+        neighbour, scaled, *_ = _solved(companion, solver, accuracy, start)
+        pair, found = _certified(companion, pair, found, neighbour, scaled, known)
+    elif isinstance(level, GalerkinLevel) and not equation.why_no_bound(found.cordes):
+        scaled = sampler_for(equation, cells, principal=False)
+        pair, found = _certified(level, pair, found, level.neighbour(), scaled, known)
+    result = replace(result, pair=pair)
     return solution_of(level, result, found, sampler, started, iterations, policies), found
 
 

@@ -30,7 +30,7 @@ def _improve(level: Discretisation, sampler: Sampler, share: float) -> tuple[flo
 
     def sample(block: Block) -> Vector:
         jet = level.pair.jet(block, full=True)
-        choice, old = sampler(block, jet), level.forms.data(block)
+        choice, old = sampler(block, jet), level.data(block)
         residual = level.factor(choice) * choice.terms.residual(jet)
         gain = controls.sign * (residual - old.residual(jet))
         size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
@@ -44,8 +44,7 @@ def _improve(level: Discretisation, sampler: Sampler, share: float) -> tuple[flo
         # A user's maximiser ignores γ. Taking its control where that loses would cycle.
         return [np.where(gain < 0, *pair) for pair in zip(old.entries(), level.entries(choice))]
 
-    with together(level.cells.comm):
-        level.forms.set_data(sample)
+    level.set_data(sample)
     defect, residual, size, digits = np.sqrt(total(level.cells.comm, sums)).tolist()
     return defect, share * residual + _ROUNDING * size, _ROUNDING * digits
 

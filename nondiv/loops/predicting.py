@@ -1,13 +1,14 @@
 """Refinement that aims at a tolerance: how often to split each cell, from the observed decay."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from nondiv.meshes.keys import point_keys
-from nondiv.meshes.partition import Partition, splittable
+from nondiv.meshes.partition import Partition
 from nondiv.support.parallel import Directory, largest, replicate, search, total
 from nondiv.support.types import Mask
 
@@ -18,6 +19,10 @@ _HALVINGS = {2: 24, 3: 4}  # Towards a vertex, in one step.
 _CELLS_A_HALVING = {2: 8, 3: 150}
 _FEW = 150  # So many cells cost nothing, and splitting all shows the decay at every vertex.
 _GRADED_SHARE = 0.1  # Of the aim, for all singular vertices together.
+
+
+type Splittable = Callable[[np.ndarray], Mask]
+"""From the corners of cells, which of them may be split."""
 
 
 class Shares(NamedTuple):
@@ -45,16 +50,14 @@ class Step:
     vertices: np.ndarray
     halvings: np.ndarray
 
-    def apply(self, partition: Partition, names: np.ndarray, diameter: float) -> Partition:
+    def apply(self, partition: Partition, names: np.ndarray, open_: Splittable) -> Partition:
         """Collective."""
         comm, splits = partition.comm, self.splits
         rounds = int(max(largest(comm, splits), self.halvings.max(initial=0)))
         again = Directory(comm, names[splits > 1], splits[splits > 1])
         for done in range(rounds):
             graded = np.isin(point_keys(partition.corners), self.vertices[self.halvings > done])
-            marked = ((splits > done) | graded.any(axis=1)) & splittable(
-                partition.corners, diameter
-            )
+            marked = ((splits > done) | graded.any(axis=1)) & open_(partition.corners)
             if not total(comm, np.count_nonzero(marked)):
                 break
             partition = partition.refine(marked, names)

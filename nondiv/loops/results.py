@@ -1,7 +1,6 @@
 """What a solve gives back."""
 
 import os
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
@@ -198,17 +197,9 @@ class Solution(Level):
         return figure
 
     def _at(self, function: fem.Function, points: ArrayLike) -> np.ndarray:
-        comm, dim = self.state.cells.comm, self.state.cells.dim
-        with together(comm):
-            array = checks.coordinates("points", points, InputError)
-            array = array.reshape(0, dim) if array.size == 0 else array
-            if array.shape[-1:] == (3,) and dim == 2 and not array[..., 2].any():
-                array = array[..., :2]
-            if array.shape[-1:] != (dim,):
-                raise InputError(f"points must have the shape (n, {dim}), not {array.shape}.")
-        flat = np.ascontiguousarray(array.reshape(-1, dim))
-        if len(set(comm.allgather(zlib.crc32(flat)))) > 1:
-            raise InputError("All ranks must give the same points; broadcast them first.")
+        cells = self.state.cells
+        array = checks.points("points", points, cells.dim, cells.comm)
+        flat = array.reshape(-1, cells.dim)
         values = Locator(function, self.state.equation.region.boundary)(flat)
         return values.reshape(*array.shape[:-1], values.shape[1])
 

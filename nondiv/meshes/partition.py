@@ -9,6 +9,8 @@ from nondiv.meshes.cells import Cells
 from nondiv.meshes.keys import fingerprints
 from nondiv.support.parallel import Comm
 
+SMALLEST_CELL = 1e-9  # Of its coordinates. Second derivatives need the other digits.
+
 
 class Partition(Protocol):
     """A triangulation or a quadtree. Arrays are over the owned cells."""
@@ -56,7 +58,7 @@ class Layout:
         return names
 
 
-def splittable(corners: np.ndarray, diameter: float) -> np.ndarray:
+def splittable(corners: np.ndarray, diameter: float, least: float = SMALLEST_CELL) -> np.ndarray:
     """Cells whose coordinates have digits to spare for another split."""
     size = np.abs(corners[:, 1:] - corners[:, :1]).max(axis=(1, 2))
-    return size > np.maximum(1e-9 * np.abs(corners[:, 0]).max(axis=1), 1e-11 * diameter)
+    return size > least * np.maximum(np.abs(corners[:, 0]).max(axis=1), diameter / 100)

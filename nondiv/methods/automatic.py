@@ -1,11 +1,13 @@
 """The method that is used when none is named."""
 
 import logging
+import os
 from dataclasses import dataclass, replace
 
 from nondiv.data.sources import Sampled
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells
+from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.parts.interfaces import resolved_for_interfaces
 from nondiv.methods.parts.scheme import FLAT_CORNER, MAX_DEGREE, Discretisation, SimplexScheme
@@ -13,13 +15,18 @@ from nondiv.methods.weighted import Weighted
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import log, total
 
-# Corner exponents. Below the first, the paper's forms pollute u on any mesh that is not graded
-# for them; below the second, `FLAT_CORNER`, even grading hardly helps.
-_MILD_CORNER = 1.9
 _RAISE_AT = (300, 5000)  # Reductions from which one more degree pays.
 _ROOM = 30
 _FEW_CELLS = 100
 _FITTING_CELLS = 2000  # That fitting may add to the first mesh, besides doubling it.
+# The name of each form in result folders: the method for u, and whether `Gradient` gives w.
+_FORMS: dict[str, tuple[type[Galerkin | Weighted] | None, bool]] = {
+    "galerkin": (Galerkin, False),
+    "galerkin+gradient": (Galerkin, True),
+    "gradient": (None, True),
+    "weighted": (Weighted, False),
+    "both": (Weighted, True),
+}
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,8 @@ class Automatic(SimplexScheme):
     """What was chosen. A result folder stores it, so that the run resumes alike.
 
     Attributes:
-        form: "gradient", "weighted", or "both": `Weighted`, certified through `Gradient`.
+        form: One of `_FORMS`.
+        formulation: That of `Gradient`.
         fitted: Whether meshes follow the level sets that were found in the formulas.
     """
 
@@ -38,16 +46,28 @@ class Automatic(SimplexScheme):
 
     scaled = True
 
+    @property
+    def parts(self) -> list[SimplexScheme]:
+        """The method for u, and any other for w."""
+        for_u, certified = _FORMS[self.form]
+        gradient = [Gradient(self.degree, self.formulation)] if certified else []
+        return [for_u(self.degree), *gradient] if for_u else [*gradient]
+
+    @property
+    def has_adjoint(self) -> bool:
+        return self.parts[0].has_adjoint
+
+    @property
+    def smallest_cell(self) -> float:
+        return max(part.smallest_cell for part in self.parts)
+
     def admit(self, equation: Equation) -> None:
-        if self.form != "weighted":
-            self._gradient.refuse_others(equation)
+        if _FORMS[self.form][1]:
+            self.parts[-1].refuse_others(equation)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        if self.form == "gradient":
-            return self._gradient.discretise(equation, cells)
-        level = Weighted(self.degree).discretise(equation, cells)
-        if self.form == "both":
-            level.companion = self._gradient.discretise(equation, cells)
+        level, *companions = (part.discretise(equation, cells) for part in self.parts)
+        level.companion = companions[0] if companions else None
         return level
 
     def for_reduction(self, equation: Equation, factor: float, room: float) -> "Automatic":
@@ -62,25 +82,27 @@ class Automatic(SimplexScheme):
             return self
         return replace(self, degree=max(self.degree, 3 + sum(factor > step for step in _RAISE_AT)))
 
-    @property
-    def _gradient(self) -> Gradient:
-        return Gradient(self.degree, self.formulation)
+    def fallback(self, equation: Equation) -> "Automatic | None":
+        """With `Weighted` for u, if the Galerkin form may be unstable where that one is not. It
+        has no theorem for a rough A, and `Weighted` can have a wrong limit beside other conditions.
+        """
+        if not self.has_adjoint or equation.continuous or not equation.walls.dirichlet.all():
+            return None
+        return replace(self, form="weighted" if equation.why_no_bound(equation.cordes) else "both", degree=3)
 
 
-def _form(equation: Equation, for_values: bool) -> tuple[str, str]:
+def _form(equation: Equation, for_values: bool, tol: bool) -> tuple[str, str]:
     """The form, and why."""
-    region, cordes = equation.region, equation.cordes
-    smooth = region.boundary.curved and region.dim == 2 and not len(region.boundary.reentrant)
-    if equation.caveat and not (
-        smooth and equation.walls.dirichlet.all() and equation.walls.extension
-    ):
-        return "weighted", equation.caveat
-    if not cordes.holds and equation.judge.perturbed(cordes) is None:
-        return "weighted", "the Cordes condition fails"
-    exponent = equation.exponent
-    if exponent >= (_MILD_CORNER if for_values else FLAT_CORNER):
+    boundary, walls = equation.region.boundary, equation.walls
+    reason = equation.why_no_bound(equation.cordes)
+    # The paper's forms converge on a smooth convex domain too, though with no bound.
+    smooth = equation.region.dim == 2 and boundary.curved and not len(boundary.reentrant)
+    if reason and not (smooth and walls.dirichlet.all() and walls.extension and equation.judge.holds(equation.cordes)):
+        return "galerkin", reason
+    if not for_values and equation.exponent >= FLAT_CORNER:
         return "gradient", "the domain is convex, and the Cordes condition holds"
-    return "weighted" if smooth else "both", f"u may behave like r^{exponent:.2f} at a corner"
+    reason = "u is asked for" if for_values else "a corner is nearly flat in the metric of A"
+    return "galerkin+gradient" if tol and not smooth else "galerkin", reason
 
 
 def worth_fitting(equation: Equation) -> bool:
@@ -94,19 +116,18 @@ def worth_fitting(equation: Equation) -> bool:
     return True
 
 
-def choose(equation: Equation, for_values: bool, once: bool) -> Automatic:
-    """`for_values` says whether u is wanted on a mesh that is not adapted to its Hessian, and
-    `once` whether that is the domain's own. Collective."""
-    (form, reason), fitted = _form(equation, for_values), worth_fitting(equation)
-    energy = form != "weighted" and equation.has_energy and not equation.cordes.alpha
-    names = {
-        "gradient": "Gradient",
-        "weighted": "Weighted",
-        "both": "Weighted, with Gradient's bound",
-    }
-    message = f"Chose {names[form]}{', with fitted meshes' * fitted}, since {reason}."
-    log(equation.region.comm, logging.INFO, message)
+def choose(equation: Equation, for_values: bool, tol: bool, once: bool) -> Automatic:
+    """`for_values` says whether u is asked for, `tol` whether a bound is, and `once` whether the
+    mesh is the domain's own. Collective."""
+    (form, reason), fitted = _form(equation, for_values, tol), worth_fitting(equation)
+    energy = _FORMS[form][1] and equation.has_energy and not equation.cordes.alpha
+    degree = 3 if form == "gradient" or equation.region.dim == 3 or not equation.linear else 4
+    if form == "galerkin": degree = int(os.environ.get("DEG", degree))
     # A mesh of a few cells can give u only at a high degree, which then costs nothing.
     few = total(equation.region.comm, equation.region.start.count) <= _FEW_CELLS
-    degree = MAX_DEGREE if once and few and form != "gradient" and equation.region.dim == 2 else 3
-    return Automatic(form, degree, "energy" if energy else None, fitted)
+    degree = MAX_DEGREE if once and few and equation.region.dim == 2 else degree
+    chosen = Automatic(form, degree, "energy" if energy else None, fitted)
+    names = " and ".join(type(part).__name__ for part in chosen.parts)
+    message = f"Chose {names}{', with fitted meshes' * fitted}, since {reason}."
+    log(equation.region.comm, logging.INFO, message)
+    return chosen

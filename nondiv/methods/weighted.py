@@ -23,20 +23,20 @@ from nondiv.equations.operators import Jet, Terms, rot
 from nondiv.equations.sampling import Choice
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.spaces import cellwise_space
+from nondiv.methods.parts.dirichlet import BoundaryValues
 from nondiv.methods.parts.forms import gradient_jet, value_jet
-from nondiv.methods.parts.natural import BoundaryValues, Penalty
-from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
+from nondiv.methods.parts.natural import Penalty
+from nondiv.methods.parts.nodal import Field, UnconstrainedGradient, lagrange
 from nondiv.methods.parts.pair import Approximation, Pair
 from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
 from nondiv.methods.parts.weights import Weights
 from nondiv.points.blocks import Block, blocks
 from nondiv.points.carried import transfer
 from nondiv.points.rules import plain
-from nondiv.support.parallel import together, total
+from nondiv.support.parallel import together
 from nondiv.support.tensors import dot
-from nondiv.support.types import Entry, Expression, Mask, Matrix, Values
+from nondiv.support.types import Entry, Expression, Matrix, Values
 
-_BESIDE_JUMPS = 0.01  # Of the domain.
 _STIFFNESS = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
 
 
@@ -66,31 +66,19 @@ class Weighted(SimplexScheme):
         return WeightedLevel(self, equation, cells, self.degree)
 
 
-class _Spaces(NodalSpaces):
-    """w is free, and u is prescribed on the Dirichlet parts."""
-
-    homogeneous = True  # Nothing is imposed through a formula for g.
-
-    def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
-        fixed = self.equation.walls.dirichlet[self.rim.ancestors] & (not vector)
-        held = self.rim.holds(space, fixed)
-        return held, np.zeros((len(held), 1, space.dofmap.index_map_bs))
-
-
 class WeightedLevel(Discretisation):
     principal = True
     firmness = 1.0
 
     def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
         super().__init__(method, equation, cells, degree, degree - 1)
-        self._spaces = _Spaces(equation, cells)
+        self._spaces = UnconstrainedGradient(equation, cells)
         self.rim = self._spaces.rim
         self._w, self._u = (Field(self._spaces, lagrange(cells, degree), v) for v in (True, False))
         self.ndof = self._w.constraint.size + self._u.constraint.size
         self.pair = Pair(self._u.function, self._w.function)
         self.least_squares = self.cordes.formulation == "ls"
         # In 2D, a determinant of one makes the form that of the Laplacian in A's own metric.
-        self._degenerate = abs(equation.cordes.principal_epsilon) < 1e-6
         self._metric = self.least_squares and equation.cordes.principal_epsilon >= 1e-6
         self.by_determinant = self._metric and cells.dim == 2
 
@@ -104,16 +92,6 @@ class WeightedLevel(Discretisation):
             transfer(previous.w, self._w.function, self.cells)
             transfer(previous.u, self._u.function, self.cells)
         np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
-        self._start = self._u.function.x.array.copy()
-
-    def change(self) -> float:
-        """The mean distance of u from the previous level's."""
-        gaps = np.abs(self.pair.u.x.array - self._start)[
-            self._u.space.dofmap.list[: self.cells.count]
-        ]
-        volumes = np.abs(np.linalg.det(self.cells.corners[:, 1:] - self.cells.corners[:, :1]))
-        moved, volume = total(self.cells.comm, [gaps.mean(axis=1) @ volumes, volumes.sum()])
-        return float(moved / volume)
 
     def set_boundary_data(self) -> None:
         """Read them again, with the same weights."""
@@ -123,17 +101,8 @@ class WeightedLevel(Discretisation):
         )
         np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
 
-    def resolvable(self) -> Mask:
-        """The cells that are not at a jump of g, where no continuous function is close to u."""
-        nodes = self._spaces.vertices.dofmap.list[: self.cells.count]
-        return (
-            self.weights.from_jumps[nodes].max(axis=1) >= _BESIDE_JUMPS * self.rim.boundary.diameter
-        )
-
     def factor(self, choice: Choice) -> Values:
-        if self._degenerate:  # γ is unbounded where A vanishes.
-            return 1 / (1 / choice.gamma + 1e-4 * self.cordes.A_max)
-        return super().factor(choice)
+        return super().factor(choice) if self.by_determinant else self.bounded_gamma(choice)
 
     def weight(self, block: Block) -> Values:
         return block.values(self.weights.rho)[0] * np.sqrt(block.values(self.weights.omega)[0])

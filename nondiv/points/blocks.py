@@ -20,7 +20,8 @@ _BLOCK_POINTS = 24_000  # Keeps a block's temporaries in the processor's cache.
 
 
 @lru_cache(maxsize=128)
-def _table(element: Element, rule: Rule) -> np.ndarray:
+def tabulated(element: Element, rule: Rule) -> np.ndarray:
+    """The basis with two derivatives: (derivative, point, function)."""
     return element.basix_element.tabulate(2, rule.points)[..., 0]
 
 
@@ -38,6 +39,13 @@ def expansions(element: Element, cell: basix.CellType) -> np.ndarray:
         * weights
         @ element.basix_element.tabulate(2, points)[..., 0]
     )
+
+
+@cache
+def _second_derivatives(dim: int) -> list[list[int]]:
+    """Basix's indices."""
+    unit = np.eye(dim, dtype=int)
+    return [[basix.index(*(a + b)) for b in unit] for a in unit]
 
 
 class Block:
@@ -90,7 +98,7 @@ class Block:
 
     def basis(self, function: fem.Function) -> np.ndarray:
         """That of a function's scalar element: (points, functions)."""
-        return _table(function.function_space.ufl_element(), self.rule)[0]
+        return tabulated(function.function_space.ufl_element(), self.rule)[0]
 
     def orthonormal(self, degree: int) -> np.ndarray:
         """The reference cell's orthonormal polynomials: (polynomials, points, cells or one)."""
@@ -98,14 +106,13 @@ class Block:
 
     def gradient(self, function: fem.Function) -> Matrix:
         """[component][axis]"""
-        element, coefficients = self._expand(function)
-        return [self._push(self._slopes(element, component)) for component in coefficients]
+        element, coefficients = self._differences(function)
+        return [self.push(self._slopes(element, component)) for component in coefficients]
 
     def hessian(self, function: fem.Function) -> Matrix:
         """[axis][axis] of a scalar function."""
-        element, (coefficients,) = self._expand(function)
-        unit = np.eye(self.cells.dim, dtype=int)
-        rows = [[basix.index(*(unit[a] + unit[b])) for b in self._axes] for a in self._axes]
+        element, (coefficients,) = self._differences(function)
+        rows = _second_derivatives(self.cells.dim)
         second = [[self._at(element, r, coefficients) for r in row] for row in rows]
         if self.cells.curved:
             (slope,) = self.gradient(function)
@@ -116,12 +123,31 @@ class Block:
                 ]
                 for entries, row in zip(second, rows)
             ]
-        half = [self._push(row) for row in second]
-        return [self._push([row[j] for row in half]) for j in self._axes]
+        half = [self.push(row) for row in second]
+        return [self.push([row[j] for row in half]) for j in self._axes]
+
+    def pull(self, vector: Vector) -> Vector:
+        """The vector on the reference cell that gives the same directional derivative."""
+        return [dot(row, vector) for row in self._jacobian[0]]
+
+    def pull_back(self, A: Matrix, b: Vector | None) -> dict[int, Values]:
+        """A:D² + b·∇ on the reference cell: the coefficient of each derivative, by Basix's index."""
+        half, rows = [self.pull(row) for row in A], _second_derivatives(self.cells.dim)
+        full = [self.pull([row[i] for row in half]) for i in self._axes]
+        second = {
+            rows[i][j]: full[i][j] * (2 - (i == j)) for i in self._axes for j in self._axes[i:]
+        }
+        if self.cells.curved:
+            bends = [
+                sum(a * self._at(self._geometry, r, nodes) for r, a in second.items())
+                for nodes in self._nodes
+            ]
+            b = [entry - bend for entry, bend in zip(b or len(A) * [0.0], bends)]
+        return second if b is None else second | dict(enumerate(self.pull(b), 1))
 
     def _at(self, element: Element, derivative: int, coefficients: np.ndarray) -> np.ndarray:
         """A derivative on the reference cell, by Basix's index."""
-        return _table(element, self.rule)[derivative] @ coefficients
+        return tabulated(element, self.rule)[derivative] @ coefficients
 
     def _offsets(self, nodes: np.ndarray) -> np.ndarray:
         return self._at(self._geometry, 0, nodes)
@@ -129,7 +155,8 @@ class Block:
     def _slopes(self, element: Element, coefficients: np.ndarray) -> list[np.ndarray]:
         return [self._at(element, 1 + axis, coefficients) for axis in self._axes]
 
-    def _push(self, reference: Vector) -> Vector:
+    def push(self, reference: Vector) -> Vector:
+        """A gradient, from that on the reference cell."""
         inverse = self._jacobian[0]
         return [dot(reference, [row[j] for row in inverse]) for j in self._axes]
 
@@ -138,6 +165,13 @@ class Block:
         nodal = function.x.array.reshape(-1, space.dofmap.index_map_bs)
         coefficients = np.ascontiguousarray(nodal.take(space.dofmap.list[self.index], axis=0).T)
         return space.ufl_element(), coefficients
+
+    def _differences(self, function: fem.Function) -> tuple[Element, np.ndarray]:
+        """Less a constant in each cell, which would take the digits of derivatives in tiny ones."""
+        element, coefficients = self._expand(function)
+        if element.basix_element.interpolation_is_identity:
+            coefficients = coefficients - coefficients[:, :1]
+        return element, coefficients
 
 
 class PieceBlock(Block):
@@ -180,7 +214,7 @@ class PieceBlock(Block):
         return dot(self._reference, nodes[1:])
 
 
-def _runs(count: int, rule: Rule) -> Iterator[slice]:
+def runs(count: int, rule: Rule) -> Iterator[slice]:
     size = max(1, _BLOCK_POINTS // len(rule.points))
     return (slice(start, start + size) for start in range(0, count, size))
 
@@ -188,9 +222,9 @@ def _runs(count: int, rule: Rule) -> Iterator[slice]:
 def blocks(cells: Cells, rule: Rule, index: np.ndarray | None = None) -> Iterator[Block]:
     """The given cells, by default the owned ones, a few at a time."""
     index = np.arange(cells.count) if index is None else index
-    return (Block(cells, index[run], rule) for run in _runs(len(index), rule))
+    return (Block(cells, index[run], rule) for run in runs(len(index), rule))
 
 
 def piece_blocks(cells: Cells, rule: Rule, pieces: Pieces) -> Iterator[PieceBlock]:
     bare = Pieces(pieces.cell, pieces.corners)
-    return (PieceBlock(cells, bare[run], rule) for run in _runs(len(pieces), rule))
+    return (PieceBlock(cells, bare[run], rule) for run in runs(len(pieces), rule))

@@ -1,5 +1,8 @@
 """From points to cells and reference coordinates, and functions evaluated there."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import basix
@@ -106,64 +109,85 @@ def within(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     return total(mesh.comm, np.bincount(which, minlength=len(points))) > 0
 
 
+class Located(NamedTuple):
+    """The points that this rank answers for: their numbers, cells, and reference coordinates."""
+
+    rows: np.ndarray
+    cells: np.ndarray
+    reference: Points
+
+
 def _best(
-    function: fem.Function, points: np.ndarray, which: np.ndarray, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    mesh: Mesh, points: np.ndarray, which: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, Located]:
     """Of the candidate `cells[i]` for `points[which[i]]`: how far each point lies outside its
-    best candidate, and the function's value there. Collective."""
-    space = function.function_space
-    mesh, width = space.mesh, space.dofmap.index_map_bs
-    outside, values = np.full(len(points), np.inf), np.zeros((len(points), width))
+    best candidate, and where in it. Collective."""
+    outside, best, reference = np.full(len(points), np.inf), which[:0], points[:0].T
     if len(cells):
         gap, reference = _gaps(mesh, cells, points[which])
         order = np.lexsort((gap, which))
         best = order[np.unique(which[order], return_index=True)[1]]
-        table = tabulate(space.ufl_element().basix_element, reference[:, best])[0]
-        nodal = function.x.array.reshape(-1, width)[space.dofmap.list[cells[best]]]
-        outside[which[best]], values[which[best]] = gap[best], np.einsum("np,pnc->pc", table, nodal)
+        outside[which[best]] = gap[best]
     least = total(mesh.comm, outside, MPI.MIN)
     ranks = total(mesh.comm, np.where(outside == least, mesh.comm.rank, mesh.comm.size), MPI.MIN)
-    return least, total(mesh.comm, np.where((ranks == mesh.comm.rank)[:, None], values, 0.0))
+    best = best[ranks[which[best]] == mesh.comm.rank]
+    return least, Located(which[best], cells[best], reference.T[best])
 
 
-def _near_curves(function: fem.Function, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _near_curves(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, Located]:
     """`_best` among the cells near each point. Collective."""
-    mesh = function.function_space.mesh
     count = owned_count(mesh)
     near, cells = min(count, _NEIGHBOURS[mesh.geometry.dim]), np.empty(0, dtype=np.int32)
     if count:
         centres = corners_of(mesh, slice(count)).mean(axis=1)
         cells = KDTree(centres).query(points, near)[1].ravel()
-    return _best(function, points, np.repeat(np.arange(len(points)), near), cells)
+    return _best(mesh, points, np.repeat(np.arange(len(points)), near), cells)
 
 
 class Locator:
     """Evaluates a function at points that all ranks give alike. Collective."""
 
     def __init__(self, function: fem.Function, boundary: Boundary) -> None:
-        self._function, self._boundary = function, boundary
+        self._function, self._boundary, self._space = function, boundary, function.function_space
         self._tolerance = 1e-10 * boundary.diameter + 1e-14 * np.abs(boundary.facets).max()
-        self._tree = _tree(function.function_space.mesh, self._tolerance)
+        self._tree = _tree(self._space.mesh, self._tolerance)
 
     def __call__(self, points: Points, extend: bool = False) -> np.ndarray:
         """(points, components). With `extend`, no point beyond a curved boundary is refused."""
-        function, boundary, tolerance = self._function, self._boundary, self._tolerance
-        results = [np.empty((0, function.function_space.dofmap.index_map_bs))]
-        chunk = _CHUNK // (10 if boundary.curved and points.shape[1] == 3 else 1)
+        dofmap = self._space.dofmap
+        nodal = self._function.x.array.reshape(-1, dofmap.index_map_bs)
+        values = np.zeros((len(points), dofmap.index_map_bs))
+        for rows, cells, basis in self.basis_at(points, extend):
+            values[rows] = np.einsum("np,pnc->pc", basis, nodal[dofmap.list[cells]])
+        return total(self._space.mesh.comm, values)
+
+    def basis_at(
+        self, points: Points, extend: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The points that this rank answers for, a few at a time: their numbers, their cells, and
+        the basis there, (functions, points)."""
+        element = self._space.ufl_element().basix_element
+        chunk = _CHUNK // (10 if self._boundary.curved and points.shape[1] == 3 else 1)
         for start in range(0, len(points), chunk):
-            some = points[start : start + chunk]
-            outside, values = _best(function, some, *_candidates(self._tree, some))
-            lost = np.flatnonzero(outside > tolerance)
-            if len(lost) and boundary.curved:
-                # Quadratic cells bulge out of their boxes, and fall slightly short of the boundary.
-                # The nearest one is extended.
-                outside, values[lost] = _near_curves(function, some[lost])
-                enclosed = boundary.encloses(some[lost], 1e-6 * boundary.diameter) | extend
-                lost = lost[(outside > tolerance) & ~(enclosed & np.isfinite(outside))]
-            if len(lost):
-                raise InputError(
-                    f"The point {place(some[lost[0]])}, number {start + lost[0]}, lies outside the "
-                    "domain. Give points inside it or on its boundary."
-                )
-            results.append(values)
-        return np.concatenate(results)
+            for rows, cells, reference in self._located(points[start : start + chunk], start, extend):
+                if len(rows):
+                    yield start + rows, cells, tabulate(element, reference.T)[0]
+
+    def _located(self, points: Points, start: int, extend: bool) -> list[Located]:
+        mesh, boundary, tolerance = self._space.mesh, self._boundary, self._tolerance
+        outside, first = _best(mesh, points, *_candidates(self._tree, points))
+        lost = np.flatnonzero(outside > tolerance)
+        found = [Located(*(column[outside[first.rows] <= tolerance] for column in first))]
+        if len(lost) and boundary.curved:
+            # Quadratic cells bulge out of their boxes, and fall slightly short of the boundary.
+            # The nearest one is extended.
+            outside, second = _near_curves(mesh, points[lost])
+            found.append(Located(lost[second.rows], second.cells, second.reference))
+            enclosed = boundary.encloses(points[lost], 1e-6 * boundary.diameter) | extend
+            lost = lost[(outside > tolerance) & ~(enclosed & np.isfinite(outside))]
+        if len(lost):
+            raise InputError(
+                f"The point {place(points[lost[0]])}, number {start + lost[0]}, lies outside the "
+                "domain. Give points inside it or on its boundary."
+            )
+        return found

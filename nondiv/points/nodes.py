@@ -4,13 +4,14 @@ from functools import cache
 
 import numpy as np
 from dolfinx import fem, la
+from scipy.spatial import KDTree
 
 from nondiv.meshes.cells import Cells, corners_of
 from nondiv.meshes.true_boundary import Boundary
 from nondiv.points.blocks import Block
 from nondiv.points.rules import Rule, at_points
 from nondiv.support.tensors import unit
-from nondiv.support.types import Element
+from nondiv.support.types import Element, Points
 
 
 @cache
@@ -33,6 +34,13 @@ def accumulate(space: fem.FunctionSpace, nodes: np.ndarray, values: np.ndarray) 
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return sums.copy()
+
+
+def distances(points: Points, targets: Points) -> np.ndarray:
+    """From each of the points (..., d) to the nearest of the targets."""
+    if len(targets) == 0:
+        return np.full(points.shape[:-1], np.inf)
+    return KDTree(targets, balanced_tree=False, compact_nodes=False).query(points)[0]
 
 
 def vertex_parents(vertices: fem.FunctionSpace, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The boundary facets of a level's mesh, and points on them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 
 import basix
@@ -8,17 +8,17 @@ import numpy as np
 from dolfinx import fem
 
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.facets import area_normals
+from nondiv.meshes.facets import area_normals, facet_vertices
 from nondiv.meshes.true_boundary import Boundary
-from nondiv.points.blocks import Block
+from nondiv.points.blocks import Block, PieceBlock, runs
 from nondiv.points.nodes import accumulate
 from nondiv.points.pieces import Pieces, pieces_of
 from nondiv.points.rules import Rule, at_points
-from nondiv.support.types import Element, Mask
+from nondiv.support.types import Element, Mask, Points
 
 
 @cache
-def _on_facet(cell: basix.CellType, local: int, rule: Rule) -> Rule:
+def on_facet(cell: basix.CellType, local: int, rule: Rule) -> Rule:
     """A rule for a facet, in the coordinates of the cell."""
     corners = basix.geometry(cell)[basix.topology(cell)[-2][local]]
     return Rule(corners[0] + rule.points @ (corners[1:] - corners[0]), rule.weights)
@@ -34,30 +34,63 @@ def snapped[B: Block](block: B) -> B:
     return block
 
 
-class FacetBlock(Block):
-    """Points on the same local facet of some simplices.
+class BoundaryBlock(Block):
+    """Points on boundary facets.
 
     Attributes:
-        rows: Which facets of the `Rim` these are.
+        rows: For each column, its facet of the `Rim`.
     """
 
-    def __init__(self, rim: "Rim", rows: np.ndarray, local: int, rule: Rule) -> None:
-        super().__init__(rim.cells, rim.owners[rows], rule)
-        self.rows, self._rim, self._local = rows, rim, local
+    rim: "Rim"
+    rows: np.ndarray
 
     @cached_property
     def normal(self) -> np.ndarray:
         """That of the true boundary: (d, points, facets)."""
-        index, points = np.tile(self._rim.ancestors[self.rows], self.shape[0]), np.array(self.x)
-        normals = self._rim.boundary.normal_at(index, points.reshape(len(points), -1).T)
-        return normals.T.reshape(points.shape)
+        return self._on_boundary(self.rim.boundary.normal_at)
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """From the points to the true boundary: (d, points, facets)."""
+        return self._on_boundary(self.rim.boundary.project) - np.array(self.x)
+
+    def _on_boundary(self, function: Callable[[np.ndarray, Points], Points]) -> np.ndarray:
+        index, points = np.tile(self.rim.ancestors[self.rows], self.shape[0]), np.array(self.x)
+        return function(index, points.reshape(len(points), -1).T).T.reshape(points.shape)
+
+
+class BoundaryPieces(PieceBlock, BoundaryBlock):
+    """Points on pieces of boundary facets.
+
+    Attributes:
+        share: Of each piece in its facet.
+    """
+
+    def __init__(self, rim: "Rim", pieces: Pieces, rule: Rule) -> None:
+        super().__init__(rim.cells, pieces, rule)
+        centres, dim = pieces.corners.mean(axis=1), rim.cells.dim
+        local = np.column_stack([1 - centres.sum(axis=1), centres]).argmin(axis=1)
+        rows = np.empty((rim.cells.count, dim + 1), dtype=int)
+        rows[rim.owners, rim.local] = np.arange(len(rim.owners))
+        self.rim, self.rows = rim, rows[pieces.cell, local]
+        whole = basix.geometry(rim.cells.type)[facet_vertices(dim)[local]]
+        own, whole = (np.linalg.norm(area_normals(c), axis=1) for c in (pieces.corners, whole))
+        self.share = own / whole
+
+
+class FacetBlock(BoundaryBlock):
+    """Points on the facets of some simplices that have the same `local` number in them."""
+
+    def __init__(self, rim: "Rim", rows: np.ndarray, local: int, rule: Rule) -> None:
+        super().__init__(rim.cells, rim.owners[rows], rule)
+        self.rows, self.rim, self.local = rows, rim, local
 
     @cached_property
     def measure(self) -> np.ndarray:
         """The weights for an integral over the facets, by Nanson's formula."""
         cell = self.cells.type
-        corners = basix.geometry(cell)[basix.topology(cell)[-2][self._local]]
-        area = np.linalg.norm(np.array(self._push(area_normals(corners[None])[0])), axis=0)
+        corners = basix.geometry(cell)[basix.topology(cell)[-2][self.local]]
+        area = np.linalg.norm(np.array(self.push(area_normals(corners[None])[0])), axis=0)
         return self.rule.weights[:, None] * np.abs(self.determinant) * area
 
 
@@ -79,7 +112,11 @@ class Rim:
     def blocks(self, chosen: Mask, rule: Rule) -> Iterator[FacetBlock]:
         """The chosen facets, with a rule for a facet."""
         for local, rows in self._groups(chosen):
-            yield snapped(FacetBlock(self, rows, local, _on_facet(self.cells.type, local, rule)))
+            yield snapped(FacetBlock(self, rows, local, on_facet(self.cells.type, local, rule)))
+
+    def piece_blocks(self, pieces: Pieces, rule: Rule) -> Iterator[BoundaryPieces]:
+        """Pieces of the facets, with a rule for a facet."""
+        return (snapped(BoundaryPieces(self, pieces[run], rule)) for run in runs(len(pieces), rule))
 
     def nodes(
         self, space: fem.FunctionSpace, chosen: Mask, inset: float = 0.0

@@ -82,3 +82,10 @@ def lattice(dim: int, degree: int, inset: float = 0.0) -> Rule:
 @cache
 def edges(dim: int) -> np.ndarray:
     return np.array(basix.topology(simplex(dim))[1])
+
+
+@cache
+def inset_lattice(cell: CellType, degree: int) -> Rule:
+    """Points that crowd towards the cell's boundary, and stay just inside it."""
+    points = basix.create_lattice(cell, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp)
+    return at_points(points + 1e-6 * (points.mean(axis=0) - points))

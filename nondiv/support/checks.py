@@ -2,10 +2,13 @@
 
 import math
 import numbers
+import zlib
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nondiv.support.errors import DomainError, InputError
+from nondiv.support.parallel import Comm, together
 
 
 def _real(value: object) -> float:
@@ -39,4 +42,19 @@ def coordinates(name: str, values: object, error: type[InputError] = DomainError
         raise error(f"{name} must be a regular array of numbers.") from None
     if not np.isfinite(array).all():
         raise error(f"{name} holds a value that is not finite; remove or correct it.")
+    return array
+
+
+def points(name: str, value: ArrayLike, dim: int, comm: Comm) -> np.ndarray:
+    """An array (..., dim) that all ranks have given alike. Collective."""
+    with together(comm):
+        array = coordinates(name, value, InputError)
+        array = array.reshape(0, dim) if array.size == 0 else array
+        if array.shape[-1:] == (3,) and dim == 2 and not array[..., 2].any():
+            array = array[..., :2]
+        if array.shape[-1:] != (dim,):
+            raise InputError(f"{name} must have the shape (n, {dim}), not {array.shape}.")
+    array = np.ascontiguousarray(array)
+    if len(set(comm.allgather(zlib.crc32(array.ravel())))) > 1:
+        raise InputError("All ranks must give the same points; broadcast them first.")
     return array

@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from nondiv.algebra.constraints import nodal
+from nondiv.algebra.constraints import Constraint, nodal
 from nondiv.algebra.system import Coarse, Unknown
 from nondiv.data.smooth import inward
 from nondiv.equations.equation import Equation
@@ -27,7 +27,7 @@ from nondiv.points.rim import Rim
 from nondiv.support.parallel import together
 from nondiv.support.types import Element, Mask, Points
 
-_element = cache(basix.ufl.element)
+_element, _blocked = cache(basix.ufl.element), cache(basix.ufl.blocked_element)
 
 
 def lagrange(cells: Cells, degree: int) -> Element:
@@ -110,17 +110,34 @@ class NodalSpaces:
         return Lift(cutoff, self.layer, Pair(u.interpolant, w.interpolant), data)
 
 
+class UnconstrainedGradient(NodalSpaces):
+    """w is free, and u is prescribed on the Dirichlet parts."""
+
+    homogeneous = True  # Nothing is imposed through a formula for g.
+
+    def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
+        fixed = self.equation.walls.dirichlet[self.rim.ancestors] & (not vector)
+        held = self.rim.holds(space, fixed)
+        return held, np.zeros((len(held), 1, space.dofmap.index_map_bs))
+
+
 class Field:
     """u, prescribed on the boundary; or with `vector` w, whose tangential part is. Collective."""
 
-    def __init__(self, spaces: NodalSpaces, element: Element, vector: bool) -> None:
-        self._spaces, self._vector = spaces, vector
-        cells = spaces.cells
-        if vector:
-            element = basix.ufl.blocked_element(element, (cells.dim,))
-        self.space = fem.functionspace(cells.mesh, element)
+    def __init__(
+        self, spaces: NodalSpaces, element: Element | fem.FunctionSpace, vector: bool
+    ) -> None:
+        """`element` is a scalar one; or the whole space, if that exists already."""
+        self._spaces, self._vector, cells = spaces, vector, spaces.cells
+        self.space = element
+        if not isinstance(element, fem.FunctionSpace):
+            element = _blocked(element, (cells.dim,)) if vector else element
+            self.space = fem.functionspace(cells.mesh, element)
         self.prescribed, self._free = spaces.restriction(self.space, vector)
-        self.constraint = nodal(self.space, self.prescribed, self._free)
+
+    @cached_property
+    def constraint(self) -> Constraint:
+        return nodal(self.space, self.prescribed, self._free)
 
     @cached_property
     def function(self) -> fem.Function:
@@ -160,6 +177,13 @@ class Field:
         if previous is not None:
             transfer(previous, self.function, self._spaces.cells)
         self.impose()
+
+    def copied(self, spaces: NodalSpaces) -> "Field":
+        """The function, with the boundary data of other spaces on this mesh imposed."""
+        other = Field(spaces, self.space, self._vector)
+        other.function.x.array[:] = self.function.x.array
+        other.impose()
+        return other
 
     def average_gradient(self, u: fem.Function) -> None:
         """Take the mean of ∇u over the cells at each node, by volume, and impose the data."""

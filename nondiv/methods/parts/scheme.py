@@ -2,13 +2,15 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from nondiv.algebra.linear import Accuracy, LinearSolver
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
+from nondiv.equations.operators import Terms
 from nondiv.equations.sampling import Choice, Sampler
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.partition import Layout, Partition
+from nondiv.meshes.partition import SMALLEST_CELL, Layout, Partition
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.parts.forms import Forms
 from nondiv.methods.parts.interfaces import resolved_for_interfaces
@@ -32,6 +34,16 @@ class Scheme(ABC):
     scaled: bool
     formulations: tuple[str, ...] = ("ls", "ns")
     takes_neumann = False
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether its own estimate of the values can be trusted with a tolerance."""
+        return False
+
+    @property
+    def smallest_cell(self) -> float:
+        """See `splittable`."""
+        return SMALLEST_CELL
 
     def _check(self, least_degree: int | None = None) -> None:
         if self.formulation not in (None, *self.formulations):
@@ -66,12 +78,12 @@ class Scheme(ABC):
         if not walls.dirichlet.all() and not (self.takes_neumann and equation.caveat is None):
             reason = f", since {equation.caveat}" * self.takes_neumann
             raise InputError(
-                f"{name} cannot take these boundary conditions{reason}. Weighted takes all, and "
+                f"{name} cannot take these boundary conditions{reason}. Galerkin and Weighted take all, and "
                 "Gradient takes Neumann sides of a convex polytope."
             )
         if walls.obstacle:
             raise InputError(
-                f"{name} cannot take these boundary data: {walls.obstacle}. Use Weighted."
+                f"{name} cannot take these boundary data: {walls.obstacle}. Use Galerkin."
             )
         self.constants(equation)
 
@@ -81,12 +93,12 @@ class Scheme(ABC):
         cordes, fault = equation.cordes, None
         if len(equation.region.boundary.reentrant):
             fault = "may converge to a wrong u, since the domain is not convex"
-        elif not cordes.holds and equation.judge.perturbed(cordes) is None:
+        elif not equation.judge.holds(cordes):
             fault = "may be far off on all but the finest meshes, since the Cordes condition fails"
         elif equation.exponent < FLAT_CORNER:
             fault = "resolves u very slowly, since a corner is nearly flat in the metric of A"
         if fault:
-            message = f"{type(self).__name__} {fault}. Use Weighted, or name no method."
+            message = f"{type(self).__name__} {fault}. Use Galerkin, or name no method."
             log(equation.region.comm, logging.WARNING, message)
 
     @abstractmethod
@@ -173,19 +185,36 @@ class Discretisation(ABC):
             return choice.terms.determinant**-0.5
         return choice.gamma if self.method.scaled else self.cordes.gamma_max
 
+    def bounded_gamma(self, choice: Choice) -> Values:
+        """γ, but capped if A degenerates, since it is unbounded where A vanishes."""
+        if abs(self.equation.cordes.principal_epsilon) < 1e-6:
+            return 1 / (1 / choice.gamma + 1e-4 * self.cordes.A_max)
+        return choice.gamma
+
     def load(self, sampler: Sampler, guided: bool) -> None:
         """Put the data into the forms; if `guided`, with the controls for the current iterate."""
-        forms = self.forms
 
         def sample(block: Block) -> Vector:
             return self.entries(
                 sampler(block, self.pair.jet(block, self.coupled) if guided else None)
             )
 
+        self.set_data(sample)
+        if self.equation.piecewise_constant and not (self.cells.curved or self.principal):
+            self.forms.use_cellwise_matrix(plain(self.cells.type, 2 * self.degree))
+
+    def set_data(self, sample: Callable[[Block], Vector]) -> None:
+        """Put the `entries` that `sample` gives for each block into the forms."""
+        forms = self.forms
         with together(self.cells.comm):
             forms.set_data(sample)
-        if self.equation.piecewise_constant and not (self.cells.curved or self.principal):
-            forms.use_cellwise_matrix(plain(self.cells.type, 2 * self.degree))
+
+    def data(self, block: Block) -> Terms:
+        """Those that were last put in, for a block that `set_data` gives to its `sample`."""
+        return self.forms.data(block)
+
+    def close(self) -> None:  # noqa: B027
+        """Free what the estimate needed of the linear solver."""
 
     def entries(self, choice: Choice) -> Vector:
         factor = self.factor(choice)

@@ -1,12 +1,13 @@
 """The weights of the weighted form, as P1 functions. They need only be right within a factor."""
 
+
 import numpy as np
 from dolfinx import fem
-from scipy.spatial import KDTree
 
 from nondiv.equations.walls import Walls
+from nondiv.methods.parts.dirichlet import JUMP_REACH
 from nondiv.methods.parts.nodal import NodalSpaces
-from nondiv.points.nodes import accumulate
+from nondiv.points.nodes import accumulate, distances
 from nondiv.points.rim import Rim
 from nondiv.support.parallel import replicate
 from nondiv.support.tensors import unit
@@ -14,7 +15,6 @@ from nondiv.support.types import Points
 
 _CORNER_POWER = 0.7  # Keeps out spurious solutions r^α with α < 0.3 at reflecting corners.
 _FLAT = np.cos(np.radians(40))
-_JUMP_REACH = 0.1  # Of the domain.
 
 
 class Weights:
@@ -23,7 +23,6 @@ class Weights:
     Attributes:
         rho: The distance to where u may be singular, plus h/k; but at most 1/√(γc).
         omega: Falls from one to zero towards the jumps of g, where u is not in H¹.
-        from_jumps: The distance of each vertex to those.
     """
 
     def __init__(
@@ -31,30 +30,23 @@ class Weights:
     ) -> None:
         """`reaction` is γc in each cell."""
         cells, space, rim = spaces.cells, spaces.vertices, spaces.rim
-        self._comm, self._points = cells.comm, spaces.points
+
+        def distance_to(points: Points) -> np.ndarray:
+            return distances(spaces.points, replicate(cells.comm, points))
+
         diameter, walls = rim.boundary.diameter, spaces.equation.walls
         size = np.linalg.norm(np.ptp(cells.corners, axis=1), axis=1)
         rows = np.repeat(np.column_stack([size, reaction, np.ones(cells.count)]), cells.dim + 1, 0)
         sums = accumulate(space, space.dofmap.list[: cells.count].ravel(), rows)
         floor, reaction = sums[:, 0] / sums[:, 2] / degree, sums[:, 1] / sums[:, 2]
 
-        distance = self._from(self._points[rim.holds(space, walls.dirichlet[rim.ancestors])])
+        distance = distance_to(spaces.points[rim.holds(space, walls.dirichlet[rim.ancestors])])
         reach = diameter / 4
-        corner = reach * ((self._from(_open_corners(walls, rim)) + floor) / reach) ** _CORNER_POWER
+        corner = reach * ((distance_to(_open_corners(walls, rim)) + floor) / reach) ** _CORNER_POWER
         rho = np.minimum(np.minimum(distance + floor, corner), diameter / 2)
         self.rho, self.omega = fem.Function(space), fem.Function(space)
         self.rho.x.array[:] = rho / np.maximum(1.0, rho * np.sqrt(np.maximum(reaction, 0)))
-        self.from_jumps = self._from(jumps)
-        self.omega.x.array[:] = np.minimum(
-            1.0, (self.from_jumps + floor) / (_JUMP_REACH * diameter)
-        )
-
-    def _from(self, points: Points) -> np.ndarray:
-        """The distance of each vertex to the nearest of the points of all ranks."""
-        points = replicate(self._comm, points)
-        if len(points) == 0:
-            return np.full(len(self._points), np.inf)
-        return KDTree(points, balanced_tree=False, compact_nodes=False).query(self._points)[0]
+        self.omega.x.array[:] = np.minimum(1.0, (distances(spaces.points, jumps) + floor) / (JUMP_REACH * diameter))
 
 
 def _open_corners(walls: Walls, rim: Rim) -> Points:

@@ -1,0 +1,1 @@
+"""Random problems with plain data, on which `value_tol` is checked against finer solutions."""

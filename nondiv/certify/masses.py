@@ -1,0 +1,102 @@
+"""The residual of the Galerkin form, cell by cell: its mass, and what the form's rules miss."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from nondiv.certify.integrals import Part, Sample, integrate
+from nondiv.certify.residuals import Spread, squared_errors
+from nondiv.equations.sampling import Sampler
+from nondiv.methods.galerkin import GalerkinLevel
+from nondiv.methods.parts.pair import Pair, SmoothJet
+from nondiv.points.blocks import Block, PieceBlock, expansions
+from nondiv.support.parallel import total
+
+
+@dataclass(frozen=True)
+class Masses:
+    """Arrays over the owned cells.
+
+    Attributes:
+        mass: m_T = ‖γ(Lu − f)‖_{L¹(T)} + ½‖a_e[∂ₙu]‖_{L¹(∂T)}.
+        missed: The residual on each test function, less the form's own value: (nodes, cells). It
+            holds errors of quadrature, and the streamline term.
+        errors: The norms of the errors against `exact`, if there is one.
+    """
+
+    mass: np.ndarray
+    missed: np.ndarray
+    errors: list[float]
+
+
+def _joined(level: GalerkinLevel, parts: list[np.ndarray], *rows: int) -> np.ndarray:
+    return np.hstack([np.empty((*rows, 0)), *parts])
+
+
+def jump_masses(level: GalerkinLevel, u: fem.Function, homogeneous: bool) -> np.ndarray:
+    """½‖a_e[∂ₙu]‖ in L¹ of each cell's boundary, with all of it on the domain's. Collective."""
+    own = [
+        outer.apply(nodal) if homogeneous else outer.residual(nodal)
+        for outer, nodal in zip(level.outer, level.nodal(u))
+    ]
+    jumps = np.abs(level.facets.summed(_joined(level, own, len(level.sides)))) / level.sides
+    masses = [outer.integrate(jumps[:, b.index]) for outer, b in zip(level.outer, level.blocks)]
+    return _joined(level, masses)
+
+
+def unit_load_masses(level: GalerkinLevel, w: fem.Function) -> np.ndarray:
+    """m_T for γLw = −1 with homogeneous conditions. Collective."""
+    pairs = zip(level.inner, level.nodal(w))
+    inside = _joined(level, [inner.integrate(np.abs(inner.apply(x) + 1)) for inner, x in pairs])
+    return inside + jump_masses(level, w, homogeneous=True)
+
+
+class _Residuals:
+    """|γ(Lu − f)|, the errors, and the residual's moments against orthonormal polynomials."""
+
+    def __init__(self, level: GalerkinLevel, reported: Pair, sampler: Sampler) -> None:
+        self._level, self._reported, self._sampler = level, reported, sampler
+        exact = level.equation.exact
+        self._exact = None if exact is None else SmoothJet(exact, level.cells)
+        self._spread = Spread(level.equation, level.cells, level.pair)
+        self.count = 4 + len(level.nodes)
+
+    def __call__(self, block: Block) -> Sample:
+        level = self._level
+        jet = level.pair.jet(block, level.coupled)
+        choice = self._sampler(block, jet)
+        factor, weight = level.factor(choice), level.weight(block)
+        residual = factor * choice.terms.residual(jet)
+        errors = [0.0, 0.0, 0.0]
+        if self._exact:
+            errors = squared_errors(self._exact(block), self._reported.jet(block, full=True))
+        moments = block.orthonormal(level.order) * residual
+        size = weight * factor * (abs(choice.terms.f) + abs(choice.terms.A[0][0] * jet.Dw[0][0]))
+        return Sample([weight * residual], [np.abs(residual), *errors, *moments], size)
+
+    def spread(self, block: PieceBlock) -> np.ndarray:
+        return np.max(self._level.weight(block), axis=0) * self._spread(block)
+
+
+def residual_masses(level: GalerkinLevel, reported: Pair, sampler: Sampler) -> Masses:
+    """Collective."""
+    equation, cells, u = level.equation, level.cells, level.pair.u
+    residuals = [inner.residual(nodal) for inner, nodal in zip(level.inner, level.nodal(u))]
+    pairs, width = list(zip(level.inner, residuals)), len(level.nodes)
+    tested = _joined(level, [inner.vectors(r) for inner, r in pairs], width)
+    jumps = jump_masses(level, u, homogeneous=False)
+    if level.integrates_exactly and not equation.exact:
+        mass = _joined(level, [inner.integrate(np.abs(r)) for inner, r in pairs])
+        exact = _joined(level, [inner.moments(r) for inner, r in pairs], width)
+        return Masses(mass + jumps, exact - tested, [])
+    integrands = _Residuals(level, reported, sampler)
+    part = Part(np.arange(cells.count), integrands, equation.lookouts.on(cells)[0])
+    found = integrate(cells, [part], level.order, equation.region.boundary.diameter)
+    exact = expansions(u.function_space.ufl_element(), cells.type)[0].T @ found.others[4:]
+    own = [found.others[1:4].sum(axis=1), found.diverges[2:5].any(axis=1)]
+    squares, infinite = total(cells.comm, own)
+    errors = np.where(infinite > 0, math.inf, np.sqrt(squares)).tolist()
+    # The weight is √|T|, so that the root of what may hide is a mass too.
+    return Masses(found.others[0] + np.sqrt(found.unseen) + jumps, exact - tested, errors)
