@@ -4,7 +4,6 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,24 +15,24 @@ from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
 from nondiv.loops.choice import MethodLike, plan, points_of_interest
+from nondiv.loops.grading import ValueShares
 from nondiv.loops.marking import Doerfler, Marking
 from nondiv.loops.one_level import solve_level
-from nondiv.loops.predicting import Predictor, Shares
 from nondiv.loops.reference import Reference
+from nondiv.loops.refining import Aims, Refiner
 from nondiv.loops.results import Level, Result, Solution, doubt_of, rate, stalled
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.partition import Layout, Partition, splittable
+from nondiv.meshes.partition import Partition
 from nondiv.methods.automatic import Automatic
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
 from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError
-from nondiv.support.parallel import largest, log, logger, normalised, total
+from nondiv.support.parallel import log, logger, normalised, total
 from nondiv.support.types import PetscOptions
 
 MAX_DOFS = 1_000_000
 _LEAST_BYTES_PER_UNKNOWN = 1000
 _RETRY_DOFS = 100_000  # Beyond these, policy iteration does not fail for want of cells.
-_LEAST_STEP = 1.2  # A level that cannot grow by this factor is not worth its time.
 _ROUNDING = 1e-13
 
 type OnLevel = Callable[[Solution, Partition], object]
@@ -115,16 +114,15 @@ class Loop:
         on_level: OnLevel | None,
         known: Cordes | None,
     ) -> tuple[Solution, str]:
-        started, solution, method = time.perf_counter(), None, self.method
-        predictor = Predictor(self.equation.region.start) if self.marking is None else None
-        smaller: Callable[[], Partition] | None = None
+        started, solution = time.perf_counter(), None
+        refiner = Refiner(self.equation, self.marking, self.max_dofs)
         while True:
             layout = self.method.layout(self.equation, partition)
             level = self.method.discretise(self.equation, layout.cells)
             if solution is not None and level.ndof > self.max_dofs:
-                if smaller is None:
+                if (smaller := refiner.retry()) is None:
                     return solution, "max_dofs"
-                partition, smaller, predictor, self.method = smaller(), None, None, method
+                partition, self.method = smaller
                 continue
             try:
                 solution, found = solve_level(level, self._solver, solution, started, known, self.at)
@@ -145,9 +143,7 @@ class Loop:
                     np.ones(partition.count, dtype=bool), partition.owned_previous
                 )
                 continue
-            if self._for_values and not self.method.has_adjoint:
-                solution, found = self._checked(solution, found)
-            unmet = self._unmet(level, solution, found)
+            aims = self._unmet(level, solution, found)
             self.parts = getattr(level, "parts", None)
             del level
             known = solution.cordes
@@ -157,108 +153,38 @@ class Loop:
                 if self._comm.size > 1:  # One rank alone may read u.
                     solution.state.complete()
                 on_level(solution, partition)
-            met = self._aims and not (unmet or stalled(history))
+            met = self._aims and not (aims.sums or aims.values)
+            met = met and (self.value_tol is not None or not stalled(history))
             if met and found.too_wide is None:
                 return solution, "tol"
             if solution.ndof >= self.max_dofs:
                 return solution, "max_dofs"
             self._advise(history, layout.cells, found)
 
-            started, method, smaller = time.perf_counter(), self.method, None
-            shares = self._shares(partition, layout, unmet, found, history)
-            if found.too_wide is not None and (met or shares is None):
-                partition = partition.refine(layout.collect(found.too_wide) > 0, layout.names())
-            elif shares is None:
+            started = time.perf_counter()
+            finer = None
+            if not met and history[-1].estimator >= _ROUNDING * history[0].estimator:
+                finer = refiner.refine(self.method, partition, layout, solution, found, aims)
+            if isinstance(finer, str):
+                return solution, finer
+            if finer is None and found.too_wide is None:
                 return solution, "precision"
-            elif predictor and unmet and _LEAST_STEP * solution.ndof > self.max_dofs:
-                return solution, "max_dofs"
-            elif predictor and unmet:
-                smaller = partial(self._marked, partition, shares, layout.names())
-                partition = self._predicted(predictor, partition, shares, layout.names(), solution)
-            else:
-                partition = self._marked(partition, shares, layout.names())
+            partition, self.method = finer or (partition.refine(layout.collect(found.too_wide) > 0, layout.names()), self.method)
 
-    def _unmet(self, level: Discretisation, solution: Solution, found: Estimate) -> list[Shares]:
+    def _unmet(self, level: Discretisation, solution: Solution, found: Estimate) -> Aims:
         """For each tolerance that is not met, the cells' parts in its estimate."""
-        unmet, values = [], found.values
+        sums, shares, values = [], None, found.values
         if self.tol is not None and found.formula > self.tol:
             excess = min(found.formula / self.tol, 1e100) ** 2
-            unmet.append(Shares.of(normalised(self._comm, found.formula_squares) * excess))
-        if self.value_tol is not None and values.doubt is not None:
-            unmet.append(Shares.of(2 * values.doubt))
-        if self.value_tol is not None and values.value > self.value_tol and self.at is not None:
+            sums.append(normalised(self._comm, found.formula_squares) * excess)
+        if self._goal and (own := self._goal(level, solution, found)) is not None:
+            sums.append(own)
+        if self.value_tol is not None and (values.value > self.value_tol or values.doubt is not None):
             tol = max(self.value_tol, 1e-100 * values.value)
-            unmet.append(Shares.of(normalised(self._comm, values.pollution + values.local) * values.value / tol))
-        elif self.value_tol is not None and values.value > self.value_tol:
-            tol = max(self.value_tol, 1e-100 * values.value)
-            far = float(total(self._comm, values.pollution.sum())) / tol
-            peaks = (values.local / (tol * max(1 - far, 0.5))) ** 2
-            even = 2 * values.pollution / tol * level.cells.global_count * (far > 0.3)
-            unmet.append(Shares(peaks + even, peaks / 5, each=True))
-        if self._goal and (shares := self._goal(level, solution, found)) is not None:
-            unmet.append(Shares.of(shares))
-        return unmet
-
-    def _checked(self, solution, found):
-        raise NotImplementedError
-
-    def _shares(
-        self,
-        partition: Partition,
-        layout: Layout,
-        unmet: list[Shares],
-        found: Estimate,
-        history: list[Level],
-    ) -> Shares | None:
-        """What to refine by, in the cells that can be split; or None if that can gain nothing."""
-        comm, open_ = self._comm, self._splittable(partition.corners)
-        unmet = unmet or [Shares.of(found.squares)]
-        goals = [layout.collect(each.sums) for each in unmet]
-        reducible = total(comm, [normalised(comm, sums)[open_].sum() for sums in goals]).max()
-        # Beside a corner that cannot be resolved, the rest of the domain still gets its due.
-        rest = max(largest(comm, sums[open_]) * e.each for e, sums in zip(unmet, goals))
-        if reducible <= 0.05 and rest <= 1 or history[-1].estimator < _ROUNDING * history[0].estimator:
-            return None
-        whole = max(float(total(comm, sums.sum())) for sums in goals)
-        if self._companion and self.tol and not self.value_tol:
-            goals.append(layout.collect(found.squares))  # u is wanted too, if not by name.
-        sums = whole * np.mean([normalised(comm, sums) for sums in goals], axis=0)
-        return Shares(
-            open_ * sums,
-            open_ * layout.collect(np.sum([e.peaks for e in unmet], axis=0)),
-            all(e.each for e in unmet),
-        )
-
-    def _marked(self, partition: Partition, shares: Shares, names: np.ndarray) -> Partition:
-        marked = (self.marking or Doerfler()).mark(
-            self._comm, shares.sums, partition.corners.mean(axis=1)
-        )
-        return partition.refine(marked & self._splittable(partition.corners), names)
-
-    def _splittable(self, corners: np.ndarray) -> np.ndarray:
-        diameter = self.equation.region.boundary.diameter
-        return splittable(corners, diameter, self.method.smallest_cell)
-
-    def _predicted(
-        self,
-        predictor: Predictor,
-        partition: Partition,
-        shares: Shares,
-        names: np.ndarray,
-        last: Solution,
-    ) -> Partition:
-        room, method = self.max_dofs / max(last.ndof, 1), self.method
-        if isinstance(method, Automatic):
-            excess = max(
-                last.error_estimate / (self.tol or math.inf),
-                (last.value_estimate or 0) / (self.value_tol or math.inf),
-            )
-            self.method = method.for_reduction(self.equation, excess, room)
-            room *= (method.degree / self.method.degree) ** partition.corners.shape[2]
-        step = predictor.step(partition, shares, room)
-        if self.method != method:
-            predictor.forget()
-        return step.apply(partition, names, self._splittable)
+            pollution = np.maximum(values.pollution / tol, 0.0 if values.doubt is None else values.doubt)
+            shares = ValueShares(values.local / tol, pollution)
+        excess = max(found.formula / (self.tol or math.inf), values.value / (self.value_tol or math.inf))
+        return Aims(sums, shares, excess, level.order + 1, also_u=level.companion is not None and not self.value_tol)
 
     def _advise(self, history: list[Level], cells: Cells, found: Estimate) -> None:
         """Say once if cells that a jump of A cuts hold the rate down."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,23 +22,6 @@ _GRADED_SHARE = 0.1  # Of the aim, for all singular vertices together.
 
 type Splittable = Callable[[np.ndarray], Mask]
 """From the corners of cells, which of them may be split."""
-
-
-class Shares(NamedTuple):
-    """The cells' parts in an estimate, in units of its tolerance.
-
-    Attributes:
-        sums: They must add up to one at most; or if `each`, none may exceed one.
-        peaks: Like them, but each depends on its own cell alone, so that its decay can be read.
-    """
-
-    sums: np.ndarray
-    peaks: np.ndarray
-    each: bool = False
-
-    @classmethod
-    def of(cls, squares: np.ndarray) -> "Shares":
-        return cls(squares, squares)
 
 
 @dataclass(frozen=True)
@@ -67,36 +49,79 @@ class Step:
         return partition
 
 
+class VertexDecay:
+    """How fast the shares at each vertex fall with the size of its cells. Collective.
+
+    Attributes:
+        keys: The vertices of the first mesh, which are the singular points that can be graded to.
+        patches: The sum of the last shares at each.
+        ratios: By which that falls when the cells are halved; zero where it is not known.
+    """
+
+    def __init__(self, first: Partition) -> None:
+        self._comm, self._dim = first.comm, first.corners.shape[2]
+        self.keys = np.unique(replicate(self._comm, np.unique(point_keys(first.corners))))
+        self.patches, self.ratios, self._depths = np.zeros((3, len(self.keys)))
+
+    def forget(self) -> None:
+        """Since the next shares will not compare with the last."""
+        self.patches = np.zeros(len(self.keys))
+
+    def observe(self, partition: Partition, shares: np.ndarray) -> tuple[Mask, np.ndarray]:
+        """Learn from a level. Returns which of its cells' vertices are among the keys, and where."""
+        found, index = search(self.keys, point_keys(partition.corners))
+        cell, count = np.nonzero(found)[0], len(self.keys)
+        sizes = np.ptp(partition.corners[cell], axis=1).max(axis=1) ** self._dim
+        own = [
+            np.bincount(index[found], weights, count)
+            for weights in (shares[cell], sizes, np.ones(len(cell)))
+        ]
+        patches, volumes, cells = total(self._comm, np.array(own, dtype=float))
+        depths = -np.log2(volumes / np.maximum(cells, 1) + 1e-300) / self._dim
+        halved = depths - self._depths
+        seen = np.flatnonzero((halved > 0.7) & (self.patches > 0))
+        ratios = (patches[seen] / self.patches[seen]) ** (1 / halved[seen])
+        # A share that grows was too small to tell anything.
+        self.ratios[seen] = np.where(ratios < 1, ratios, 0.0)
+        self.patches, self._depths = patches, depths
+        return found, index
+
+    def exponents(self, partition: Partition, shares: np.ndarray) -> np.ndarray:
+        """Learn from a level. Returns the power of the size at each cell's vertices, or ∞."""
+        found, index = self.observe(partition, shares)
+        with np.errstate(divide="ignore"):
+            return -np.log2(found * self.ratios[index])
+
+
 class Predictor:
     """Remembers the last step, so as to learn from its outcome. Everything is collective."""
 
     def __init__(self, first: Partition) -> None:
         self._comm, self._dim = first.comm, first.corners.shape[2]
-        # Singular points that can be graded towards are vertices of the first mesh.
-        self._vertices = np.unique(replicate(self._comm, np.unique(point_keys(first.corners))))
-        self._patches: tuple[np.ndarray, np.ndarray] | None = None
-        self._ratios = np.zeros(len(self._vertices))
+        self._vertices = VertexDecay(first)
         self._decay = 0.1  # Of the shares of cells that are split once.
         self._closure = 1.5  # New cells, over those that were asked for.
         self._last: tuple[float, float, float, float] | None = None
 
     def forget(self) -> None:
         """Since the next shares will not compare with the last."""
-        self._patches = self._last = None
+        self._vertices.forget()
+        self._last = None
 
-    def step(self, partition: Partition, given: Shares, room: float) -> Step:
-        """`room` is the factor by which the cells may grow."""
-        comm, dim, (shares, peaks, each) = self._comm, self._dim, given
+    def step(self, partition: Partition, shares: np.ndarray, room: float) -> Step:
+        """The cells' `shares` should add up to one, and they may grow by the factor `room`."""
+        comm, dim = self._comm, self._dim
         whole, count = total(comm, [shares.sum(), partition.count]).tolist()
         self._learn(whole, count)
-        found, index = search(self._vertices, point_keys(partition.corners))
-        patches = self._observe(partition, peaks, found, index)
+        found, index = self._vertices.observe(partition, shares)
+        keys, patches = self._vertices.keys, self._vertices.patches
+        ratios = np.minimum(self._vertices.ratios, 0.8)
 
         if count * 2**dim <= min(_FEW, room * count):
-            return Step(np.ones(len(shares), dtype=int), self._vertices[:0], np.empty(0, dtype=int))
-        singular = np.flatnonzero(self._ratios > _SINGULAR[dim])
+            return Step(np.ones(len(shares), dtype=int), keys[:0], np.empty(0, dtype=int))
+        singular = np.flatnonzero(ratios > _SINGULAR[dim])
         excess = patches[singular] * len(singular) / (_GRADED_SHARE * _AIM)
-        halvings = np.ceil(np.log(np.maximum(excess, 1)) / -np.log(self._ratios[singular]))
+        halvings = np.ceil(np.log(np.maximum(excess, 1)) / -np.log(ratios[singular]))
         affordable = (
             (0.9 * room - 1) * count / _CELLS_A_HALVING[dim] / max(np.count_nonzero(halvings), 1)
         )
@@ -108,9 +133,9 @@ class Predictor:
             splits, self._last = np.zeros(len(shares), dtype=int), None
         else:
             splits = self._splits(
-                rest, whole, count, room - _CELLS_A_HALVING[dim] * halvings.sum() / count, each
+                rest, whole, count, room - _CELLS_A_HALVING[dim] * halvings.sum() / count
             )
-        return Step(splits, self._vertices[singular], halvings)
+        return Step(splits, keys[singular], halvings)
 
     def _learn(self, whole: float, count: float) -> None:
         if self._last is not None:
@@ -118,29 +143,8 @@ class Predictor:
             self._decay = float(np.clip((whole - kept) / split, 1e-3, 0.7))
             self._closure = float(np.clip((count - before) / asked, 1.0, 3.0))
 
-    def _observe(
-        self, partition: Partition, shares: np.ndarray, found: Mask, index: np.ndarray
-    ) -> np.ndarray:
-        """The shares of the cells at each vertex; and update how they fall with the cells' size."""
-        cell, count = np.nonzero(found)[0], len(self._vertices)
-        sizes = np.ptp(partition.corners[cell], axis=1).max(axis=1) ** self._dim
-        own = [
-            np.bincount(index[found], weights, count)
-            for weights in (shares[cell], sizes, np.ones(len(cell)))
-        ]
-        patches, volumes, cells = total(self._comm, np.array(own, dtype=float))
-        depths = -np.log2(volumes / np.maximum(cells, 1) + 1e-300) / self._dim
-        if self._patches is not None:
-            halved = depths - self._patches[1]
-            seen = np.flatnonzero((halved > 0.7) & (self._patches[0] > 0))
-            ratios = (patches[seen] / self._patches[0][seen]) ** (1 / halved[seen])
-            # A share that grows was too small to tell anything.
-            self._ratios[seen] = np.where(ratios < 1, np.minimum(ratios, 0.8), 0.0)
-        self._patches = patches, depths
-        return patches
-
     def _splits(
-        self, shares: np.ndarray, whole: float, count: float, room: float, each: bool
+        self, shares: np.ndarray, whole: float, count: float, room: float
     ) -> np.ndarray:
         """Split the cells above a threshold, twice if their children would still be above it."""
         comm, children, decay = self._comm, 2**self._dim, self._decay
@@ -157,13 +161,13 @@ class Predictor:
         growth, predicted = 1 + self._closure * asked / count, kept + decay * split
 
         # In equal steps to the size at which the aim is met, as far as this mesh lets one see.
-        reached = thresholds <= _AIM if each else predicted <= _AIM * (1 - _GRADED_SHARE)
+        reached = predicted <= _AIM * (1 - _GRADED_SHARE)
         balanced = reached | (kept <= 0.5 * decay * split)
         last = int(np.argmax(balanced)) if balanced.any() else len(thresholds) - 1
         most = _GROWTH
         if not reached[last] or growth[last] > _GROWTH:
             rate = max(math.log(whole / predicted[last]) / math.log(growth[last]), 0.5)
-            needed = math.log(max((float(thresholds[0]) if each else whole) / _AIM, 2.0)) / rate
+            needed = math.log(max(whole / _AIM, 2.0)) / rate
             most = math.exp(needed / max(math.ceil(needed / math.log(_GROWTH)), 1))
         last = min(last, max(int(np.searchsorted(growth, min(most, 0.95 * room), "right")) - 1, 0))
         self._last = kept[last], split[last], count, asked[last]

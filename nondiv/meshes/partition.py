@@ -47,6 +47,12 @@ class Layout:
         """Sum values over the pieces of each cell of the partition."""
         return np.bincount(self.source, values).astype(float)
 
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The same with the largest of values that are not negative."""
+        result = np.zeros(self.source.max(initial=-1) + 1)
+        np.maximum.at(result, self.source, values)
+        return result
+
     def names(self) -> np.ndarray:
         """The fingerprint of the largest piece of each cell of the partition."""
         corners = self.cells.corners
