@@ -26,7 +26,7 @@ class Side:
 
 @dataclass(frozen=True)
 class Case:
-    """A:D²u + (b − κ(x − centre))·∇u − cu = −1, with g = slope·x on the Dirichlet sides.
+    """A:D²u + (b − κ(x − centre))·∇u − cu = −1 − tilt·x₀, with g = slope·x on the Dirichlet sides.
 
     Attributes:
         loops: The outline, and then the holes. The domain lies to the left of each.
@@ -44,6 +44,7 @@ class Case:
     kappa: float
     c: float
     slope: np.ndarray
+    tilt: float
 
 
 def _log_uniform(rng: Rng, low: float, high: float) -> float:
@@ -120,7 +121,9 @@ def draw(seed: int) -> Case:
     c = _log_uniform(rng, 1e-4, 1) * (walls == "reflecting" or rng.random() < 0.15)
     centre = rng.uniform(-0.4, 0.4, 2) * np.abs(loops[0]).max(axis=0).clip(max=1)
     slope = rng.uniform(-1, 1, 2) * (rng.random() < 0.25)
-    return Case(shape, loops, _sides(rng, loops, walls), A, jump, other, centre, b, kappa, c, slope)
+    sides = _sides(rng, loops, walls)
+    tilt = 0.5 * all(side.kind != "Dirichlet" and not side.k for side in sides)  # Or u = 1/c.
+    return Case(shape, loops, sides, A, jump, other, centre, b, kappa, c, slope, tilt)
 
 
 def sample_points(case: Case, count: int = 400) -> np.ndarray:
@@ -164,7 +167,7 @@ def problem(case: Case) -> nondiv.Problem:
     return nondiv.Problem(
         nondiv.Polygon(case.loops[0], holes=case.loops[1:]),
         A,
-        -1.0,
+        lambda x: -1 - case.tilt * x[0],
         b=lambda x: [case.b[i] - case.kappa * (x[i] - case.centre[i]) for i in range(2)],
         c=case.c,
         g=lambda x: case.slope[0] * x[0] + case.slope[1] * x[1],

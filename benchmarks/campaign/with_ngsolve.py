@@ -32,7 +32,7 @@ def values(case: Case, points: np.ndarray, degree: int, size: float, layers: int
     drift = ng.CF(tuple(to_metric @ (case.b + case.kappa * case.centre))) - case.kappa * y
     form = ng.BilinearForm(space, condense=True)
     form += (ng.grad(u) * ng.grad(v) - drift * ng.grad(u) * v + case.c * u * v).Compile() * ng.dx
-    load = ng.LinearForm(v * ng.dx)
+    load = ng.LinearForm((1 + case.tilt * ng.CF(tuple(back[0])) * y) * v * ng.dx)
     for i, side in enumerate(case.sides):
         if side.kind != "Dirichlet":
             along, direction = to_metric @ (side.end - side.start), to_metric @ side.direction

@@ -39,6 +39,11 @@ def assemble_cell_matrices(space: fem.FunctionSpace, cell_matrices: CellMatrices
         local = sparse.csr_array((local.data, numbers[local.indices], local.indptr), shape)
         ghosts = local[owned:].tocoo()
         route = Route(comm, numbering.owners[ghosts.row])
-        places = route.send(numbering.ghosts[ghosts.row]) - first, route.send(ghosts.col.astype(int))
-        local = local[:owned] + sparse.csr_array((route.send(ghosts.data), places), (owned, shape[1]))
+        places = (
+            route.send(numbering.ghosts[ghosts.row]) - first,
+            route.send(ghosts.col.astype(int)),
+        )
+        local = local[:owned] + sparse.csr_array(
+            (route.send(ghosts.data), places), (owned, shape[1])
+        )
     return distributed(comm, local, owned)

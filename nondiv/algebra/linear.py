@@ -135,7 +135,9 @@ class LinearSolver:
                 if adjoint and system.kind == "direct" and system.solver is not None:
                     system.solver.solveTranspose(rhs, correction)
                 else:
-                    self._solve(system.transposed if adjoint else system, rhs, correction, Accuracy(share))
+                    self._solve(
+                        system.transposed if adjoint else system, rhs, correction, Accuracy(share)
+                    )
                 system.add(0, correction.array, function)
 
             yield add

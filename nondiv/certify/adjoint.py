@@ -6,7 +6,7 @@ m_T, and the root mean square osc_T(z) of the part of z of the highest degree k,
 
     pollution = Σ_T m_T osc_T(z),        local_T = m_T h_T^(2−d) / (k² (det γA)^(1/d)).
 
-The estimate is 4 (max local_T + pollution), and twice the response to what quadrature has missed.
+The estimate is a multiple of each, and of the response to what the form's quadrature has missed.
 """
 
 import math
@@ -18,136 +18,149 @@ from dolfinx import fem
 
 from nondiv.certify.boundary_errors import boundary_errors
 from nondiv.certify.findings import Errors, Estimate, check_finite
-from nondiv.certify.masses import residual_masses, unit_load_masses
-from nondiv.certify.values import ValueEstimate, sizes_and_volumes, span_of
+from nondiv.certify.local_errors import CellMeans
+from nondiv.certify.masses import Masses, residual_masses, unit_load_masses
+from nondiv.certify.values import ValueEstimate, largest_with_place
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
 from nondiv.methods.galerkin import GalerkinLevel
 from nondiv.methods.parts.dirichlet import JUMP_REACH
 from nondiv.methods.parts.pair import Approximation
 from nondiv.points.blocks import expansions
+from nondiv.points.integrands import joined
 from nondiv.points.locate import Locator
 from nondiv.support.parallel import largest, normalised, total
-from nondiv.support.tensors import adjugate
 from nondiv.support.types import Mask, Points
 
-_SAFETY = 4.0
-_MOST_ADJOINTS = 16  # More points share them, which can only raise the estimate.
+# At the tip of a slit, the worst of corners, the errors reach 4 and 4.5 times the formulas.
+_LOCAL, _POLLUTION = 5.0, 8.0
+_MISSED = 2.0  # That response is itself computed on this mesh.
+_MOST_ADJOINTS = 16  # More points share them, which raises the estimate.
 _ROUGHLY = 1e-2  # The accuracy of an iterative solve whose result is itself an error.
 
 
-class _Responses:
-    """Solves with the level's matrix, and measures the results cell by cell. Collective."""
-
-    def __init__(self, level: GalerkinLevel, volumes: np.ndarray) -> None:
-        self._level, cells = level, level.cells
-        self._function = fem.Function(level.pair.u.function_space)
-        element = self._function.function_space.ufl_element()
-        self._expand = expansions(element, cells.type)[0] / math.sqrt(basix.cell.volume(cells.type))
-        self._lower = math.comb(level.order - 1 + cells.dim, cells.dim)
-        # The highest degree must stand out from the error of iteration, summed over all cells.
-        self._finely = _ROUGHLY / cells.global_count
-
-    def to(self, vectors: np.ndarray, adjoint: bool = False, fine: bool = False) -> fem.Function:
-        """The response to the cells' load vectors. The next call overwrites it."""
-        load, self._function.x.array[:] = self._level.assembled(vectors), 0.0
-        if largest(self._level.cells.comm, np.abs(load)):
-            self._level.inverse(load, self._function, self._finely if fine else _ROUGHLY, adjoint)
-        return self._function
-
-    def spread(self, masses: np.ndarray) -> np.ndarray:
-        """The load vectors of sources of these masses, each even within its cell."""
-        return self._expand[0][:, None] * masses
-
-    def adjoint(self, vectors: np.ndarray) -> "_Adjoint":
-        nodal = self.to(vectors, adjoint=True, fine=True).x.array[self._level.nodes]
-        squares = (self._expand @ nodal) ** 2
-        return _Adjoint(nodal, np.sqrt(squares.sum(axis=0)), np.sqrt(squares[self._lower :].sum(0)))
-
-    def peak(self, function: fem.Function, cells: Mask) -> float:
-        nodal = function.x.array[self._level.nodes[:, cells]]
-        return largest(self._level.cells.comm, np.abs(nodal))
-
-
 @dataclass(frozen=True)
-class _Adjoint:
-    """z in each cell: its nodal values, its root mean square, and osc_T(z)."""
+class _InCells:
+    """A function in each cell: its nodal values, its root mean square, and osc_T."""
 
     nodal: np.ndarray
     size: np.ndarray
     oscillation: np.ndarray
 
 
-def _diffusivities(level: GalerkinLevel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of each cell's mean γA, the arithmetic and the geometric mean of the eigenvalues; and γc."""
-    dim, rows = level.cells.dim, []
-    for block, terms in zip(level.blocks, level.terms):
-        entries = [*(a for row in terms.A for a in row), 0.0 if terms.c is None else terms.c]
-        means = [np.mean(a, axis=0) if np.ndim(a) else a for a in entries]
-        rows.append(np.broadcast_arrays(*means, block.index)[:-1])
-    *A, c = np.hstack([np.empty((dim * dim + 1, 0)), *rows])
-    A = np.reshape(A, (dim, dim, -1))
-    mean = np.trace(A) / dim
-    # A semi-definite A counts as a very anisotropic one.
-    return mean, adjugate(A + 1e-4 * mean * np.eye(dim)[..., None])[1] ** (1 / dim), c
+class _Responses:
+    """Solves with the level's matrix, for loads given as each cell's vector. Collective."""
+
+    def __init__(self, level: GalerkinLevel) -> None:
+        self._level, cells, space = level, level.cells, level.pair.u.function_space
+        self._function, volume = fem.Function(space), basix.cell.volume(cells.type)
+        self._expand = expansions(space.ufl_element(), cells.type)[0] / math.sqrt(volume)
+        self._lower = math.comb(level.order - 1 + cells.dim, cells.dim)
+
+    def in_cells(self, function: fem.Function) -> _InCells:
+        nodal = function.x.array[self._level.nodes]
+        squares = (self._expand @ nodal) ** 2
+        return _InCells(nodal, *np.sqrt([squares.sum(axis=0), squares[self._lower :].sum(axis=0)]))
+
+    def sources(self, masses: np.ndarray) -> np.ndarray:
+        """The load of these masses, each spread evenly over its cell."""
+        return self._expand[0][:, None] * masses
+
+    def solution(self, load: np.ndarray, adjoint: bool = False) -> _InCells:
+        # The highest degree must stand out from the error of iteration, summed over all cells.
+        return self.in_cells(self._solve(load, _ROUGHLY / self._level.cells.global_count, adjoint))
+
+    def peak(self, load: np.ndarray, cells: Mask) -> float:
+        """The size of the response in the given cells."""
+        nodal = self._solve(load, _ROUGHLY, False).x.array[self._level.nodes[:, cells]]
+        return largest(self._level.cells.comm, np.abs(nodal))
+
+    def _solve(self, load: np.ndarray, accuracy: float, adjoint: bool) -> fem.Function:
+        self._function.x.array[:] = 0.0
+        self._level.inverse(self._level.assembled(load), self._function, accuracy, adjoint)
+        return self._function
 
 
-def _point_loads(level: GalerkinLevel, points: Points) -> tuple[list[np.ndarray], Mask]:
-    """The load vectors of the points' adjoints, and the cells that hold the points."""
-    found = list(Locator(level.pair.u, level.spaces.rim.boundary).basis_at(points))
+def _point_loads(level: GalerkinLevel, points: Points) -> tuple[np.ndarray, Mask]:
+    """The loads of the points' adjoints, and the cells that hold the points. Collective."""
     loads = np.zeros((min(len(points), _MOST_ADJOINTS), *level.nodes.shape))
     holders = np.zeros(level.cells.count, dtype=bool)
-    for rows, cells, basis in found:
+    for rows, cells, basis in Locator(level.pair.u, level.rim.boundary).basis_at(points):
         np.add.at(loads.transpose(0, 2, 1), (rows % _MOST_ADJOINTS, cells), basis.T)
         holders[cells] = True
-    return list(loads), holders
+    return loads, holders
+
+
+def _adjoint_errors(
+    level: GalerkinLevel, responses: _Responses, mean: np.ndarray, z: _InCells
+) -> np.ndarray:
+    """Each cell's part in the relative error of ∫z, for the adjoint z of the load `mean`.
+
+    ∫z is also the mean of the exit time w, which solves γLw = −1; so the estimate applies to it.
+    A mesh that misses how much the equation amplifies shows here, whatever the data are.
+    """
+    w = responses.solution(joined([inner.vectors(1.0) for inner in level.inner], len(mean)))
+    size = abs(float(total(level.cells.comm, np.sum(mean * w.nodal))))
+    errors = _POLLUTION * unit_load_masses(level, w.nodal) * z.oscillation
+    return errors / size if size else np.ones(len(errors))
+
+
+def _values(
+    level: GalerkinLevel,
+    residual: Masses,
+    means: CellMeans,
+    boundary: tuple[np.ndarray, np.ndarray],
+    at: Points | None,
+) -> ValueEstimate:
+    cells, comm, responses = level.cells, level.cells.comm, _Responses(level)
+    (gaps, sources), u = boundary, responses.in_cells(level.pair.u)
+    mean = responses.sources(normalised(comm, means.volumes))
+    of_mean = responses.solution(mean, adjoint=True)
+    doubt = _adjoint_errors(level, responses, mean, of_mean)
+
+    loads, counted = ([], level.values.resolvable) if at is None else _point_loads(level, at)
+    far, (pollution, blame) = 0.0, np.zeros((2, cells.count))
+    for z in [of_mean] if at is None else (responses.solution(x, adjoint=True) for x in loads):
+        own = residual.mass * z.oscillation + sources * z.size
+        far, pollution = max(far, float(total(comm, own.sum()))), np.maximum(pollution, own)
+        blame += np.abs(np.sum(residual.missed * z.nodal, axis=0))
+    if at is None:
+        # That is the mean of the pollution, which peaks where the diffusion is trapped. The sources
+        # that have this mean show how high.
+        masses = np.divide(pollution, z.size, out=np.zeros(cells.count), where=z.size > 0)
+        far = max(far, responses.peak(responses.sources(masses), counted))
+    missed = responses.peak(residual.tested + residual.missed, counted)
+
+    local = counted * (_LOCAL * means.local_errors(residual.mass, u.oscillation) + gaps)
+    far, missed, worst = _POLLUTION * far, _MISSED * missed, largest_with_place(cells, local)
+    relative = float(total(comm, doubt.sum()))
+    return ValueEstimate(
+        value=(worst[0] + far + missed) * max(relative, 1.0),
+        local=local,
+        pollution=far * normalised(comm, pollution) + missed * normalised(comm, blame),
+        span=largest(comm, np.abs(u.nodal)),
+        checked=True,
+        doubt=doubt if relative > 1 else None,
+        worst=worst if at is None else None,
+        jumps=level.values.jumps,
+    )
 
 
 def estimate_galerkin(
     level: GalerkinLevel, result: Approximation, sampler: Sampler, known: Cordes, at: Points | None
 ) -> Estimate:
-    """For the largest error at the points `at`, or else in the domain. Collective."""
-    equation, cells, comm, k = level.equation, level.cells, level.cells.comm, level.order
-    sizes, volumes = sizes_and_volumes(cells)
+    """With the largest error of u at the points `at`, or else in the domain. Collective."""
+    equation, cells, means = level.equation, level.cells, CellMeans(level)
     residual = residual_masses(level, result.pair, sampler)
-    gaps, sources = boundary_errors(level, volumes)
-    mean, geometric, reaction = _diffusivities(level)
-    reach = sizes ** (cells.dim - 2)
-    squares = (residual.mass / (k * mean)) ** 2 / reach + gaps**2 * reach
+    gaps, _ = boundary = boundary_errors(level, means.volumes)
+    # η is about the L² error of the gradient, which has no finite norm at a jump of g.
+    reach = means.sizes ** (cells.dim - 2)
+    squares = (residual.mass / (level.order * means.diffusivity)) ** 2 / reach + gaps**2 * reach
     squares *= np.minimum(level.values.from_jumps / JUMP_REACH, 1.0)
-    estimator = math.sqrt(total(comm, squares.sum()))
+    estimator = math.sqrt(total(cells.comm, squares.sum()))
     check_finite(estimator)
-
-    responses = _Responses(level, volumes)
-    local = residual.mass / (k**2 * geometric * reach + np.maximum(reaction, 0) * volumes)
-    z = responses.adjoint(responses.spread(normalised(comm, volumes)))
-    w = responses.to(np.hstack([np.empty((len(level.nodes), 0))] + [i.vectors(1.0) for i in level.inner]), fine=True)
-    mean_w = float(total(comm, np.sum(responses.spread(normalised(comm, volumes)) * w.x.array[level.nodes])))
-    doubt = _SAFETY * unit_load_masses(level, w) * z.oscillation
-    doubt = doubt / abs(mean_w) if mean_w else np.ones(cells.count)
-
-    def pollution_of(z: _Adjoint) -> np.ndarray:
-        return residual.mass * z.oscillation + sources * z.size
-
-    if at is None:
-        counted, pollution = level.values.resolvable, pollution_of(z)
-        masses = np.divide(pollution, z.size, out=np.zeros(cells.count), where=z.size > 0)
-        far = max(float(total(comm, pollution.sum())), responses.peak(responses.to(responses.spread(masses)), counted))
-        blame = np.abs(np.sum(residual.missed * z.nodal, axis=0))
-    else:
-        (loads, counted), far, pollution, blame = _point_loads(level, at), 0.0, 0.0, 0.0
-        for load in loads:
-            z = responses.adjoint(load)
-            own = pollution_of(z)
-            far, pollution = max(far, float(total(comm, own.sum()))), np.maximum(pollution, own)
-            blame = blame + np.abs(np.sum(residual.missed * z.nodal, axis=0))
-    missed = 2 * responses.peak(responses.to(level.residual_vectors(level.pair.u) + residual.missed), counted)
-    local = counted * (_SAFETY * local + gaps)
-    pollution = _SAFETY * far * normalised(comm, pollution) + missed * normalised(comm, blame)
-    value = largest(comm, local) + _SAFETY * far + missed
-    rho = float(total(comm, doubt.sum()))
-    level.parts = (largest(comm, local), _SAFETY * far, missed, rho)
-    values = ValueEstimate(value * max(rho, 1.0), local, pollution, span_of(level.pair.u), doubt if rho > 1 else None, level.values.jumps)
+    values = _values(level, residual, means, boundary, at)
     cordes = level.method.constants(equation, equation.judge(sampler.tally, known))
     errors = Errors(*residual.errors) if equation.exact else None
-    return Estimate(squares, estimator, estimator, squares, equation.why_no_bound(cordes) or "Galerkin gives none", errors, cordes, values)
+    caveat = equation.why_no_bound(cordes)
+    return Estimate(squares, estimator, estimator, squares, caveat, errors, cordes, values)

@@ -15,7 +15,7 @@ from nondiv.support.types import Mask
 
 def _missed_by_quadrature(level: GalerkinLevel, wall: Wall, chosen: Mask) -> np.ndarray:
     """On each boundary facet, the error of the form's rule in the mean of its condition."""
-    cells, rim, u = level.cells, level.spaces.rim, level.pair.u
+    cells, rim, u = level.cells, level.rim, level.pair.u
     evaluate, whole = wall.fields.on(cells), rim.pieces(chosen)
     explored = Exploration(wall.lookout, cells, whole, rim.boundary.diameter)
     finer, means = plain(simplex(cells.dim - 1), 2 * level.order + 4), np.zeros(len(chosen))
@@ -24,14 +24,16 @@ def _missed_by_quadrature(level: GalerkinLevel, wall: Wall, chosen: Mask) -> np.
             for block in rim.piece_blocks(pieces, rule):
                 direction, k, h = natural_terms(evaluate(block), block)
                 condition = dot(direction, block.gradient(u)[0]) + k * block.values(u)[0] - h
-                mean = rule.weights @ (condition / dot(direction, block.normal)) / rule.weights.sum()
+                mean = (
+                    rule.weights @ (condition / dot(direction, block.normal)) / rule.weights.sum()
+                )
                 np.add.at(means, block.rows, sign * block.share * mean)
     return np.abs(means)
 
 
 def _missed_by_curving(level: GalerkinLevel, wall: Wall, chosen: Mask) -> np.ndarray:
     """On each boundary facet, how much its condition changes on the way to the true boundary."""
-    rim, u, changes = level.spaces.rim, level.pair.u, np.zeros(len(chosen))
+    rim, u, changes = level.rim, level.pair.u, np.zeros(len(chosen))
     evaluate = wall.fields.on(level.cells)
     with together(level.cells.comm):
         for block in rim.blocks(chosen, level.facet_rule):
@@ -45,7 +47,7 @@ def _missed_by_curving(level: GalerkinLevel, wall: Wall, chosen: Mask) -> np.nda
 def boundary_errors(level: GalerkinLevel, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each cell: the largest error of u on its boundary facets, and the mass of a source in the
     cell that does as much harm as the errors on those facets. Collective."""
-    rim, cells, walls = level.spaces.rim, level.cells, level.equation.walls
+    rim, cells, walls = level.rim, level.cells, level.equation.walls
     gaps = level.values.gaps(level.pair) + curved_gaps(rim, level.pair)
     areas = np.linalg.norm(area_normals(rim.corners), axis=1) / (cells.dim - 1)
     # An error on a Dirichlet facet is like a flux, of its size over the depth of the cell's centre.

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
 
 from nondiv.certify.integrals import Part, Sample, integrate
 from nondiv.certify.residuals import Spread, squared_errors
@@ -12,6 +11,7 @@ from nondiv.equations.sampling import Sampler
 from nondiv.methods.galerkin import GalerkinLevel
 from nondiv.methods.parts.pair import Pair, SmoothJet
 from nondiv.points.blocks import Block, PieceBlock, expansions
+from nondiv.points.integrands import joined
 from nondiv.support.parallel import total
 
 
@@ -21,36 +21,31 @@ class Masses:
 
     Attributes:
         mass: m_T = ‖γ(Lu − f)‖_{L¹(T)} + ½‖a_e[∂ₙu]‖_{L¹(∂T)}.
-        missed: The residual on each test function, less the form's own value: (nodes, cells). It
-            holds errors of quadrature, and the streamline term.
+        tested: The form on each of the cell's test functions, (nodes, cells). Once assembled, it
+            holds what the linear solve and the policy iteration have left.
+        missed: What the true residual has beyond that: errors of quadrature, and the streamline term.
         errors: The norms of the errors against `exact`, if there is one.
     """
 
     mass: np.ndarray
+    tested: np.ndarray
     missed: np.ndarray
     errors: list[float]
 
 
-def _joined(level: GalerkinLevel, parts: list[np.ndarray], *rows: int) -> np.ndarray:
-    return np.hstack([np.empty((*rows, 0)), *parts])
-
-
-def jump_masses(level: GalerkinLevel, u: fem.Function, homogeneous: bool) -> np.ndarray:
+def _jump_masses(level: GalerkinLevel, derivatives: list[np.ndarray]) -> np.ndarray:
     """½‖a_e[∂ₙu]‖ in L¹ of each cell's boundary, with all of it on the domain's. Collective."""
-    own = [
-        outer.apply(nodal) if homogeneous else outer.residual(nodal)
-        for outer, nodal in zip(level.outer, level.nodal(u))
-    ]
-    jumps = np.abs(level.facets.summed(_joined(level, own, len(level.sides)))) / level.sides
-    masses = [outer.integrate(jumps[:, b.index]) for outer, b in zip(level.outer, level.blocks)]
-    return _joined(level, masses)
+    jumps = np.abs(level.facets.summed(joined(derivatives, len(level.sides)))) / level.sides
+    return joined(
+        [outer.integrate(jumps[:, b.index]) for outer, b in zip(level.outer, level.blocks)]
+    )
 
 
-def unit_load_masses(level: GalerkinLevel, w: fem.Function) -> np.ndarray:
-    """m_T for γLw = −1 with homogeneous conditions. Collective."""
-    pairs = zip(level.inner, level.nodal(w))
-    inside = _joined(level, [inner.integrate(np.abs(inner.apply(x) + 1)) for inner, x in pairs])
-    return inside + jump_masses(level, w, homogeneous=True)
+def unit_load_masses(level: GalerkinLevel, w: np.ndarray) -> np.ndarray:
+    """m_T for γLw = −1 with homogeneous conditions, from w at each cell's nodes. Collective."""
+    parts = [w[:, block.index] for block in level.blocks]
+    inside = [inner.integrate(np.abs(inner.apply(x) + 1)) for inner, x in zip(level.inner, parts)]
+    return joined(inside) + _jump_masses(level, [o.apply(x) for o, x in zip(level.outer, parts)])
 
 
 class _Residuals:
@@ -81,16 +76,16 @@ class _Residuals:
 
 
 def residual_masses(level: GalerkinLevel, reported: Pair, sampler: Sampler) -> Masses:
-    """Collective."""
-    equation, cells, u = level.equation, level.cells, level.pair.u
-    residuals = [inner.residual(nodal) for inner, nodal in zip(level.inner, level.nodal(u))]
-    pairs, width = list(zip(level.inner, residuals)), len(level.nodes)
-    tested = _joined(level, [inner.vectors(r) for inner, r in pairs], width)
-    jumps = jump_masses(level, u, homogeneous=False)
+    """The errors are those of the `reported` pair. Collective."""
+    equation, cells, u, width = level.equation, level.cells, level.pair.u, len(level.nodes)
+    inside, derivatives = level.residuals()
+    jumps, tested = _jump_masses(level, derivatives), level.tested(inside, derivatives)
+    pairs = list(zip(level.inner, inside))
+    by_form = joined([inner.vectors(r) for inner, r in pairs], width)
     if level.integrates_exactly and not equation.exact:
-        mass = _joined(level, [inner.integrate(np.abs(r)) for inner, r in pairs])
-        exact = _joined(level, [inner.moments(r) for inner, r in pairs], width)
-        return Masses(mass + jumps, exact - tested, [])
+        mass = joined([inner.integrate(np.abs(r)) for inner, r in pairs])
+        exact = joined([inner.moments(r) for inner, r in pairs], width)
+        return Masses(mass + jumps, tested, exact - by_form, [])
     integrands = _Residuals(level, reported, sampler)
     part = Part(np.arange(cells.count), integrands, equation.lookouts.on(cells)[0])
     found = integrate(cells, [part], level.order, equation.region.boundary.diameter)
@@ -99,4 +94,4 @@ def residual_masses(level: GalerkinLevel, reported: Pair, sampler: Sampler) -> M
     squares, infinite = total(cells.comm, own)
     errors = np.where(infinite > 0, math.inf, np.sqrt(squares)).tolist()
     # The weight is √|T|, so that the root of what may hide is a mass too.
-    return Masses(found.others[0] + np.sqrt(found.unseen) + jumps, exact - tested, errors)
+    return Masses(found.others[0] + np.sqrt(found.unseen) + jumps, tested, exact - by_form, errors)

@@ -1,12 +1,12 @@
-"""An estimate, and no bound, of max |u − u_h|.
+"""What is known of max |u − u_h|; and a rough estimate of it, for the methods with no adjoint.
 
-It has two parts. Where the mesh is too coarse for u, the error is about a cell's size times its
+That has two parts. Where the mesh is too coarse for u, the error is about a cell's size times its
 error in the gradient. And each residual pollutes the whole domain, by its product with the error
 of a dual problem. That has the same corners and coefficients, and so about the same relative error.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import basix
@@ -29,11 +29,12 @@ _UNRESOLVED = 0.1  # Of the range of u.
 
 @dataclass(frozen=True)
 class ValueEstimate:
-    """The estimate; each cell's own error and its part in the pollution; and the range of u.
+    """The estimate; each cell's own error and its part in the pollution; and the scale of u.
 
     Attributes:
-        doubt: If the adjoint is too coarse for the estimate to be believed, each cell's part in its
-            relative error.
+        checked: Whether it rests on an adjoint, and so knows what the equation amplifies.
+        doubt: If that is too coarse to be believed, each cell's part in its relative error.
+        worst: The largest of `local` in the domain, and its place.
         jumps: The points at which g jumps. Nothing is claimed beside them.
     """
 
@@ -41,13 +42,30 @@ class ValueEstimate:
     local: np.ndarray
     pollution: np.ndarray
     span: float
+    checked: bool = False
     doubt: np.ndarray | None = None
+    worst: tuple[float, list[float]] | None = None
     jumps: Points = field(default_factory=lambda: np.empty(0))
 
     @property
     def unresolved(self) -> bool:
-        """Whether it is too large, against the range of u, to be trusted itself."""
+        """Whether it is too large, against u, to be trusted itself."""
         return self.doubt is not None or self.value > _UNRESOLVED * self.span > 0
+
+    def within(self, tol: float) -> bool:
+        return self.value <= tol and self.doubt is None
+
+    def scaled_to(self, value: float) -> "ValueEstimate":
+        factor = value / self.value if self.value else 0.0
+        local, pollution = factor * self.local, factor * self.pollution
+        return replace(self, value=value, local=local, pollution=pollution)
+
+
+def largest_with_place(cells: Cells, values: np.ndarray) -> tuple[float, list[float]]:
+    """The largest of the cells' values on any rank, and that cell's centre. Collective."""
+    first = np.argsort(values)[-1:]
+    own = zip(values[first].tolist(), cells.corners[first].mean(axis=1).tolist())
+    return cells.comm.allreduce(max(own, default=(0.0, [])), max)
 
 
 def span_of(u: fem.Function) -> float:

@@ -12,6 +12,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 from nondiv import gallery
 from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, printing, say, with_petsc_flags
 from nondiv.cli.statements import stated, times_in
@@ -28,7 +30,7 @@ from nondiv.output.running import MARKINGS, METHODS, inherited, run
 from nondiv.output.series import run_series
 from nondiv.output.table import Table, Timetable
 from nondiv.output.table import echo as echo
-from nondiv.support.errors import InputError, NondivError
+from nondiv.support.errors import InputError, NondivError, place
 from nondiv.support.errors import OutputError as OutputError
 from nondiv.support.limits import failed_allocation
 from nondiv.support.parallel import together as together
@@ -74,7 +76,7 @@ def _refuse(a: argparse.Namespace, flags: str, beside: str) -> None:
 
 
 def _evolve(a: argparse.Namespace, record: Record) -> int:
-    _refuse(a, "tol lam petsc marking theta", "--times")
+    _refuse(a, "tol at lam petsc marking theta", "--times")
     times = None if a.times is None else times_in(a.times)
     if a.method not in (None, "auto", "weighted"):
         raise InputError("--times goes with --method weighted alone.")
@@ -100,7 +102,9 @@ def _evolve(a: argparse.Namespace, record: Record) -> int:
 
 
 def _enclose(a: argparse.Namespace) -> int:
-    _refuse(a, "method degree formulation lam petsc value_tol marking theta out times", "--enclose")
+    _refuse(
+        a, "method degree formulation lam petsc value_tol at marking theta out times", "--enclose"
+    )
     if a.tol is None:
         raise InputError("--enclose needs --tol, the radius to reach.")
 
@@ -127,7 +131,9 @@ def _run(arguments: argparse.Namespace) -> int:
     if a.times is not None or "times" in record:
         return _evolve(a, record)
     method = _method(a, record.get("method", {}))
-    goals = inherited(MPI.COMM_WORLD, record, tol=a.tol, value_tol=a.value_tol, max_dofs=a.max_dofs)
+    at = [text.split(",") for text in a.at] or None
+    given = {"tol": a.tol, "value_tol": a.value_tol, "at": at, "max_dofs": a.max_dofs}
+    goals = inherited(MPI.COMM_WORLD, record, **given)
     tols = " and ".join(
         f"{goals[name]:g}" for name in ("tol", "value_tol") if goals[name] is not None
     )
@@ -147,6 +153,10 @@ def _run(arguments: argparse.Namespace) -> int:
         result = run(problem, method, **settings, **files, figures=not a.no_figures, callback=table)
     else:
         result = adapt(problem, method, **settings, callback=table)
+    if goals["at"] is not None:
+        points = np.array(goals["at"], dtype=float)
+        for point, value in zip(points, result.solution.evaluate(points)):
+            say(f"u{place(point)} = {value:.10g}")
     if tols and not result.converged:
         complain(f"the tolerance {tols} is not met. {result}")
         return 1

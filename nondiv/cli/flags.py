@@ -21,6 +21,7 @@ _EXAMPLES = """examples:
   nondiv run experiment2 --tol 1e-2
   nondiv run experiment1 --method bfs --marking uniform --max-dofs 2e4
   mpirun -n 2 nondiv run mine.py --mesh part.msh --tol 1e-3 --out results/part
+  nondiv run mine.py --value-tol 1e-5 --at 0.5,0.5
   nondiv run heat.py --times 0:1:21 --value-tol 1e-3 --out results/heat
   nondiv run experiment1 --petsc pc_type=lu --petsc ksp_view
 
@@ -75,7 +76,7 @@ def parser() -> _Parser:
     )
     add = command.add_argument_group("method").add_argument
     add("--method", choices=METHODS, help="default: auto; gradient if it is given settings")
-    add("--degree", type=int, help="polynomial degree (default: 3; for mixed 2)")
+    add("--degree", type=int, help="polynomial degree (default: 3; for galerkin 4, for mixed 2)")
     add(
         "--formulation",
         choices=("ls", "ns", "energy"),
@@ -92,6 +93,13 @@ def parser() -> _Parser:
     add = command.add_argument_group("refinement").add_argument
     add("--tol", type=float, help="stop when the error bound is at most this")
     add("--value-tol", type=float, help="stop when the estimate of max |u − u_h| is at most this")
+    add(
+        "--at",
+        action="append",
+        default=[],
+        metavar="X,Y",
+        help="print u there, and let --value-tol refer to such points alone; repeatable",
+    )
     add("--enclose", metavar="X,Y", help="find an interval that holds u there, of the radius --tol")
     add(
         "--times",
@@ -123,7 +131,7 @@ def with_petsc_flags(words: Sequence[str]) -> list[str]:
     """Rewrite PETSc's own spelling, -name [value], as --petsc name[=value]."""
     result: list[str] = []
     for before, word in zip(["", *words], words):
-        if before == "--enclose":  # A point may start with a minus sign.
+        if before in ("--enclose", "--at"):  # A point may start with a minus sign.
             result[-1] += f"={word}"
         elif _is_petsc_flag(word):
             result += ["--petsc", word[1:]]

@@ -57,7 +57,7 @@ class Equation:
         caveat: Why there is no bound on this domain with these conditions, if there is none.
         exponent: The least λ for which u may behave like r^λ at a convex corner.
         piecewise_constant: Whether A is constant in each cell, and there is no b or c.
-        continuous: Whether A is seen to be continuous.
+        continuous: Whether it is linear, and A is seen to be continuous.
     """
 
     region: Region

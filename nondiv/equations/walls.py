@@ -113,7 +113,9 @@ def _wall(condition: object, region: Region) -> Wall:
     return Wall(kind, fields, Lookout.of([fields]))
 
 
-def natural_terms(values: Sequence[Values], block: BoundaryBlock) -> tuple[np.ndarray, Values, Values]:
+def natural_terms(
+    values: Sequence[Values], block: BoundaryBlock
+) -> tuple[np.ndarray, Values, Values]:
     """From a wall's fields: the direction, k and h, scaled so that the direction is a unit one.
     Raises, on this rank alone, if the condition is ill posed."""
     h, k, *given = (np.broadcast_to(value, block.shape) for value in values)

@@ -4,6 +4,8 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 from nondiv.algebra.linear import LinearSolver
 from nondiv.certify.estimate import cut_cells
 from nondiv.certify.findings import Estimate
+from nondiv.data.switches import Kind
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
@@ -18,21 +21,24 @@ from nondiv.loops.choice import MethodLike, plan, points_of_interest
 from nondiv.loops.grading import ValueShares
 from nondiv.loops.marking import Doerfler, Marking
 from nondiv.loops.one_level import solve_level
-from nondiv.loops.reference import Reference
+from nondiv.loops.reference import SHARE, Reference
 from nondiv.loops.refining import Aims, Refiner
-from nondiv.loops.results import Level, Result, Solution, doubt_of, rate, stalled
+from nondiv.loops.results import Level, Result, Solution, rate, stalled
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Partition
-from nondiv.methods.automatic import Automatic
+from nondiv.methods.automatic import Automatic, galerkin_degree, worth_fitting
+from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
-from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError
+from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError, place
 from nondiv.support.parallel import log, logger, normalised, total
 from nondiv.support.types import PetscOptions
 
 MAX_DOFS = 1_000_000
 _LEAST_BYTES_PER_UNKNOWN = 1000
 _RETRY_DOFS = 100_000  # Beyond these, policy iteration does not fail for want of cells.
+_COARSE_DOFS = 1000  # With fewer, it is worth trying again before giving up a method.
+_LEAST_REFERENCE_DOFS = 20_000  # So many cost too little to limit.
 _ROUNDING = 1e-13
 
 type OnLevel = Callable[[Solution, Partition], object]
@@ -60,10 +66,8 @@ class Loop:
         self.tol = None if tol is None else checks.positive("tol", tol)
         self.value_tol = None if value_tol is None else checks.positive("value_tol", value_tol)
         self.at = None if at is None else points_of_interest(at, equation.region)
-        self._for_values = value_tol is not None or at is not None
-        self.equation, self.method = plan(
-            equation, method, once or self._for_values, tol is not None, once
-        )
+        for_values = once or value_tol is not None or at is not None
+        self.equation, self.method = plan(equation, method, for_values, tol is not None, once)
         self.max_dofs = checks.integer("max_dofs", max_dofs, 1)
         if not isinstance(marking, Marking | None):
             raise InputError(
@@ -71,7 +75,6 @@ class Loop:
             )
         self._solver, self._comm = LinearSolver(petsc_options), equation.region.comm
         self._advised = False
-        self._companion = isinstance(self.method, Automatic) and len(self.method.parts) > 1
         self._reference: Reference | None = None
         self._goal, self._aims = goal, bool(self.tol or self.value_tol or goal)
         # None aims at the tolerances.
@@ -89,9 +92,9 @@ class Loop:
     ) -> Result:
         """Go on from `partition`, and add to `history`, whose samples gave `known`. Collective."""
         solution, reason = self.levels(partition, history, on_level, known)
-        result = Result(solution, history, reason)
+        result = Result(solution, history, reason, advice=self._advice(solution))
         if self._comm.rank == 0:
-            level = logging.WARNING if doubt_of(solution, history) else logging.INFO
+            level = logging.WARNING if result.doubt or result.advice else logging.INFO
             logger.log(level, "%s", result, extra={"verdict": True})
         return result
 
@@ -115,7 +118,9 @@ class Loop:
         known: Cordes | None,
     ) -> tuple[Solution, str]:
         started, solution = time.perf_counter(), None
-        refiner = Refiner(self.equation, self.marking, self.max_dofs)
+        refiner, best = Refiner(self.equation, self.marking, self.max_dofs), Reference(self.at)
+        if self.value_tol is not None and not (self.method.has_adjoint or self._reference):
+            self._reference = self._solve_for_reference(self.value_tol)
         while True:
             layout = self.method.layout(self.equation, partition)
             level = self.method.discretise(self.equation, layout.cells)
@@ -125,7 +130,9 @@ class Loop:
                 partition, self.method = smaller
                 continue
             try:
-                solution, found = solve_level(level, self._solver, solution, started, known, self.at)
+                solution, found = solve_level(
+                    level, self._solver, solution, started, known, self.at
+                )
             except MemoryLimitError as error:
                 if solution is None:
                     raise
@@ -133,6 +140,10 @@ class Loop:
                 return solution, "memory"
             except ConvergenceError as error:
                 finer = level.ndof * 2**layout.cells.dim
+                if level.ndof > _COARSE_DOFS and self._fall_back(best, "its policies cycle"):
+                    return self._levels(
+                        self.method.first_mesh(self.equation), history, on_level, known
+                    )
                 if solution is not None and finer > self.max_dofs:
                     log(self._comm, logging.WARNING, f"Stopping: {error}")
                     return solution, "max_dofs"
@@ -143,8 +154,8 @@ class Loop:
                     np.ones(partition.count, dtype=bool), partition.owned_previous
                 )
                 continue
+            solution, found = self._checked(solution, found)
             aims = self._unmet(level, solution, found)
-            self.parts = getattr(level, "parts", None)
             del level
             known = solution.cordes
             history.append(solution.level)
@@ -156,20 +167,86 @@ class Loop:
             met = self._aims and not (aims.sums or aims.values)
             met = met and (self.value_tol is not None or not stalled(history))
             if met and found.too_wide is None:
-                return solution, "tol"
+                return solution, self._verdict(solution)
             if solution.ndof >= self.max_dofs:
                 return solution, "max_dofs"
+            if self.method.has_adjoint:
+                if self._may_be_unstable and best.far_better_than(solution):
+                    if not self._fall_back(best, "its estimate grows"):
+                        return solution, "stalled"
+                    return self._levels(
+                        self.method.first_mesh(self.equation), history, on_level, known
+                    )
+                best.offer(solution)
             self._advise(history, layout.cells, found)
 
-            started = time.perf_counter()
-            finer = None
+            started, step = time.perf_counter(), None
             if not met and history[-1].estimator >= _ROUNDING * history[0].estimator:
-                finer = refiner.refine(self.method, partition, layout, solution, found, aims)
-            if isinstance(finer, str):
-                return solution, finer
-            if finer is None and found.too_wide is None:
-                return solution, "precision"
-            partition, self.method = finer or (partition.refine(layout.collect(found.too_wide) > 0, layout.names()), self.method)
+                step = refiner.refine(self.method, partition, layout, solution, found, aims)
+            if step is None and found.too_wide is not None:
+                marked = layout.collect(found.too_wide) > 0
+                step = partition.refine(marked, layout.names()), self.method
+            if not isinstance(step, tuple):
+                return solution, step or "precision"
+            partition, self.method = step
+
+    @property
+    def _may_be_unstable(self) -> bool:
+        """The Galerkin form has no theorem for a rough A. Beside other conditions than Dirichlet's,
+        `Weighted` is no remedy: it can have a wrong limit there."""
+        return not self.equation.continuous and bool(self.equation.walls.dirichlet.all())
+
+    def _fall_back(self, best: Reference, cause: str) -> bool:
+        """Go over to `Weighted`, unless the user has named the method."""
+        other = self.method.fallback(self.equation) if isinstance(self.method, Automatic) else None
+        if other:
+            message = f"Going on with Weighted: the Galerkin form is unstable here, and {cause}."
+            log(self._comm, logging.WARNING, message)
+            self.method, self._reference = other, best
+        return other is not None
+
+    def _solve_for_reference(self, value_tol: float) -> Reference:
+        equation, reference = self.equation, Reference(self.at)
+        equation = equation.fitted() if worth_fitting(equation) else equation
+        log(self._comm, logging.INFO, "Solving with Galerkin, to check the values against.")
+        loop = Loop(
+            equation,
+            Galerkin(galerkin_degree(equation)),
+            value_tol=SHARE * value_tol,
+            at=self.at,
+            max_dofs=max(self.max_dofs, _LEAST_REFERENCE_DOFS),
+        )
+        with suppress(ConvergenceError):
+            first = loop.method.first_mesh(equation)
+            reference.reason = loop.levels(first, [], lambda each, _: reference.offer(each))[1]
+        return reference
+
+    def _checked(self, solution: Solution, found: Estimate) -> tuple[Solution, Estimate]:
+        """With the estimate of the values from the reference, if there is one."""
+        if self._reference is None or self.value_tol is None:
+            return solution, found
+        whole, own = self._reference.check(solution, found.values, self.value_tol)
+        state = replace(solution.state, values=whole)
+        return replace(solution, value_estimate=whole.value, state=state), replace(
+            found, values=own
+        )
+
+    def _verdict(self, solution: Solution) -> str:
+        """Once the method has done its part."""
+        if self._reference is None or self.value_tol is None:
+            return "tol"
+        return "tol" if solution.state.values.within(self.value_tol) else self._reference.reason
+
+    def _advice(self, solution: Solution) -> str | None:
+        values = solution.state.values
+        error, where = values.worst or (0.0, [])
+        if self.value_tol is None or values.within(self.value_tol) or error <= self.value_tol / 2:
+            return None
+        digits = 4 - math.floor(math.log10(self.equation.region.boundary.diameter))
+        return (
+            f"The error is largest near {place(np.round(where, digits) + 0.0)}. If u is needed at "
+            "some points only, name them with at= (--at)."
+        )
 
     def _unmet(self, level: Discretisation, solution: Solution, found: Estimate) -> Aims:
         """For each tolerance that is not met, the cells' parts in its estimate."""
@@ -179,12 +256,15 @@ class Loop:
             sums.append(normalised(self._comm, found.formula_squares) * excess)
         if self._goal and (own := self._goal(level, solution, found)) is not None:
             sums.append(own)
-        if self.value_tol is not None and (values.value > self.value_tol or values.doubt is not None):
+        if self.value_tol is not None and not values.within(self.value_tol):
             tol = max(self.value_tol, 1e-100 * values.value)
-            pollution = np.maximum(values.pollution / tol, 0.0 if values.doubt is None else values.doubt)
-            shares = ValueShares(values.local / tol, pollution)
-        excess = max(found.formula / (self.tol or math.inf), values.value / (self.value_tol or math.inf))
-        return Aims(sums, shares, excess, level.order + 1, also_u=level.companion is not None and not self.value_tol)
+            doubt = 0.0 if values.doubt is None else values.doubt
+            shares = ValueShares(values.local / tol, np.maximum(values.pollution / tol, doubt))
+        excess = max(
+            found.formula / (self.tol or math.inf), values.value / (self.value_tol or math.inf)
+        )
+        also_u = level.companion is not None and not self.value_tol
+        return Aims(sums, shares, excess, level.order + 1, also_u)
 
     def _advise(self, history: list[Level], cells: Cells, found: Estimate) -> None:
         """Say once if cells that a jump of A cuts hold the rate down."""
@@ -192,6 +272,9 @@ class Loop:
         if self._advised or equation.level_sets or not equation.linear or cells.dim == 3:
             return
         if history[-1].ndof <= 2000 or slope is None or slope <= -0.7:
+            return
+        jumps = any(switch.kind == Kind.JUMP for switch in equation.lookouts.narrow[0].switches)
+        if not (jumps or equation.coefficients.fields.functions):
             return
         if (
             total(self._comm, found.squares[cut_cells(equation, cells)].sum())
@@ -228,7 +311,7 @@ def solve(
             scheme.discretise(equation, cells), LinearSolver(petsc_options), None, started
         )[0]
     solution.state.complete()
-    if doubt := doubt_of(solution, [solution]):
+    if doubt := Result(solution, [solution], "max_dofs").doubt:
         log(equation.region.comm, logging.WARNING, f"{doubt.capitalize()}. Refine, or use adapt.")
     return solution
 
@@ -251,6 +334,7 @@ def adapt(
         method: By default one is chosen, with its degree and its fitting.
         tol: For `error_bound`, or for `error_estimate` where there is no bound.
         value_tol: For `value_estimate`.
+        at: A point, or points (n, d). `value_tol` and `value_estimate` then refer to u there alone.
         max_dofs: No level but the first has more unknowns.
         marking: By default refinement aims at the tolerances, and without one it is `Doerfler()`.
         petsc_options: Override the automatic choice of linear solver.

@@ -1,28 +1,27 @@
 """Refinement that aims at a tolerance on the values, by predicting the errors of smaller cells.
 
 Near a vertex at which u behaves like r^λ, a cell of size h at the distance r has an error like
-r^λ (h/r)^p, where p is the method's order. λ is read from the last two levels.
+r^λ (h/r)^p, where p is the method's order. λ is read from the last two levels; elsewhere it is p.
+Arrays of the shape (2, cells) are for the local error and for the pollution.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
-from nondiv.loops.predicting import Splittable, VertexDecay
+from nondiv.loops.predicting import FEW_CELLS, HALVINGS, Splittable, VertexDecay
 from nondiv.meshes.partition import Partition
 from nondiv.support.parallel import Directory, largest, total
 from nondiv.support.tensors import adjugate
+from nondiv.support.types import Mask, Points
 
-E=lambda n,v: float(os.environ.get(n,v))
-
-_LOCAL_AIM, _POLLUTION_AIM = E("LA",0.55), E("PA",0.25)  # A miss costs a whole level, and a margin a few cells.
-_GROWTH = E("GR",5.0)  # Of the cells in one step, apart from grading.
-_FEW = E("FEW",100)  # So many cells cost nothing, and splitting all shows the decay at every vertex.
-_HALVINGS = {2: 24, 3: 4}  # Towards a vertex, in one step.
-_LEAST_EXPONENT = 0.15
-_CLOSE = 1e-3  # Of the domain. Larger cells are refined even if a corner's error stays above theirs.
-_DP=E("DP",0)
+_AIM, _LOCAL_AIM = 0.8, 0.55  # Of the tolerance. A miss costs a level, and a margin a few cells.
+_GROWTH = (1.1, 5.0)  # Of the cells in one step, apart from grading. Less is not worth a level.
+_CLOSURE = 1.3  # New cells, over those that were asked for.
+_EXPONENTS = (0.15, 0.6)  # The least λ that is believed; and the most that is singular, over p.
+_CLOSE = (
+    1e-3  # Of the domain. Larger cells are refined even if a corner's error stays above theirs.
+)
 
 
 class ValueShares(NamedTuple):
@@ -32,10 +31,14 @@ class ValueShares(NamedTuple):
     pollution: np.ndarray
 
 
-def _sizes(corners: np.ndarray) -> np.ndarray:
+def _sizes(corners: Points) -> np.ndarray:
     """The d-th root of the volume, up to a factor."""
     edges = corners[:, 1 : 1 + corners.shape[2]] - corners[:, :1]
     return np.abs(adjugate(edges.transpose(1, 2, 0))[1]) ** (1 / corners.shape[2])
+
+
+def _distances(corners: Points, vertices: Points) -> np.ndarray:
+    return np.linalg.norm((corners - vertices[:, None]).mean(axis=1), axis=1)
 
 
 class Grader:
@@ -61,71 +64,88 @@ class Grader:
     ) -> Partition | None:
         """With at most `room` times the cells, if possible; or None if no split can help."""
         comm, corners = self._comm, partition.corners
-        count = float(total(comm, partition.count))
-        orders = np.array([order + _DP, 1.5 * order])[:, None]
-        open_ = splittable(corners)
-        excess = self._excess(shares, open_, _sizes(corners), orders[1, 0])
-        vertex, exponents = self._exponents(partition, shares, excess, orders)
+        count, open_, sizes = (
+            float(total(comm, partition.count)),
+            splittable(corners),
+            _sizes(corners),
+        )
+        orders = np.array([[order], [1.5 * order]])  # Pollution falls up to twice as fast.
+        excess = self._excess(shares, open_, sizes)
+        vertices, exponents = self._singularities(partition, shares, orders)
         if not largest(comm, excess[:, open_]) > 1:
             return None
-        if count * 2**self._dim <= min(_FEW, room * count):
+        if count * 2**self._dim <= min(FEW_CELLS, room * count):
             return partition.refine(open_, names)
-        regular = (exponents == orders).all(axis=0)
-        with np.errstate(divide="ignore"):
-            halvings = np.log2(excess) / orders
-        # Where that would add too many cells, all get fewer halvings by the same number.
-        n = 0.0
-        most = min(max(_GROWTH * count, 4 * _FEW), 0.8 * room * count)
-        wanted = halvings.max(axis=0)[open_ & regular]
-        while total(comm, (2.0 ** (self._dim * np.ceil(np.clip(wanted - n, 0, 9))) - 1).sum()) * 1.3 + count > most and largest(comm, wanted) > n + 0.125:
-            n += 0.125
-        excess = excess * 2.0 ** (-n * orders)
-        size, distance = _sizes(corners), np.linalg.norm(corners.mean(axis=1) - vertex, axis=1)
-        rows = np.column_stack([*excess, *exponents, size, distance, vertex])
-        table = Directory(comm, names, rows)
-        for done in range(_HALVINGS[self._dim]):
-            corners, columns = partition.corners, rows.T
-            smaller = _sizes(corners) / columns[4]
-            nearer = np.linalg.norm(corners.mean(axis=1) - rows[:, 6:], axis=1) / columns[5]
-            nearer[(columns[2:4] == orders).all(axis=0)] = 1.0
-            predicted = columns[:2] * nearer ** columns[2:4] * (smaller / nearer) ** orders
-            # Beside a vertex, as elsewhere, a prediction holds for two splits at most.
-            marked = (predicted.max(axis=0) > 1) & splittable(corners) & (smaller / nearer > E("TW", 0.3))
+        regular = open_ & (exponents == orders).all(axis=0)
+        halvings = (np.log2(excess + 1e-300) / orders).max(axis=0)[regular]
+        excess *= 2.0 ** (orders * self._shift(halvings, count, room))
+
+        rows = np.column_stack(
+            [*excess, *exponents, sizes, _distances(corners, vertices), vertices]
+        )
+        ancestors = Directory(comm, names, rows)
+        for done in range(HALVINGS[self._dim]):
+            marked = self._too_coarse(partition.corners, rows, orders) & splittable(
+                partition.corners
+            )
             if not total(comm, np.count_nonzero(marked)):
-                break
+                return (
+                    partition if done else partition.refine(open_ & (excess > 1).any(axis=0), names)
+                )
             finer = partition.refine(marked, names)
             if done and total(comm, finer.count) > 0.97 * room * count:
                 break
+            assert finer.owned_previous is not None
             partition, names = finer, finer.owned_previous
-            rows = table[names]
+            rows = ancestors[names]
         return partition
 
-    def _excess(
-        self, shares: ValueShares, open_: np.ndarray, sizes: np.ndarray, order: float
-    ) -> np.ndarray:
-        """By what factors each cell's local error and its pollution should fall: (2, cells)."""
+    @staticmethod
+    def _too_coarse(corners: Points, ancestors: np.ndarray, orders: np.ndarray) -> Mask:
+        excess, exponents, (size, distance), _ = np.split(ancestors.T, [2, 4, 6])
+        nearer = _distances(corners, ancestors[:, 6:]) / distance
+        nearer[(exponents == orders).all(axis=0)] = 1.0
+        finer = _sizes(corners) / size / nearer
+        # A prediction holds for two splits at most.
+        return (excess * nearer**exponents * finer**orders > 1).any(axis=0) & (finer > 0.3)
+
+    def _excess(self, shares: ValueShares, open_: Mask, sizes: np.ndarray) -> np.ndarray:
+        """By what factors each cell's errors should fall."""
         comm, (local, pollution) = self._comm, shares
-        near, far = largest(comm, local[~open_]), float(total(comm, pollution[~open_].sum()))
-        local_aim = np.where(sizes < _CLOSE * self._diameter, max(near, _LOCAL_AIM), _LOCAL_AIM)
-        left = 1 - max(near, _LOCAL_AIM) - far
-        aim = min(0.8 * left, max(_POLLUTION_AIM, 0.8 - largest(comm, local))) if left > 0.05 else max(_POLLUTION_AIM, far)
-        # The least cells for a given sum have equal parts in it; a split leaves less than that.
+        # What is left in cells that cannot be split; the others need not get far below that.
+        near = max(largest(comm, local[~open_]), _LOCAL_AIM)
+        far = float(total(comm, pollution[~open_].sum()))
+        aim = _AIM - min(largest(comm, local), _LOCAL_AIM)
+        aim = min(aim, _AIM * (1 - near - far)) if near + far < 0.95 else max(aim, far)
+        # The fewest cells for a given sum have equal parts in it, and a split leaves less than that.
         # Thresholds at no round multiples, so that equal shares stay together on any rank count.
         parts = np.sort(pollution[open_])
-        thresholds = (largest(comm, parts) or 1.0) * 1.0129 * 0.8 ** np.arange(200)
-        below = np.searchsorted(parts, thresholds)
-        sums = np.append(0.0, np.cumsum(parts))[below] + (len(parts) - below) * thresholds * E("SP", 0.5)
+        thresholds = (largest(comm, parts) or 1.0) * 2.0258 * 0.8 ** np.arange(200)
+        kept = np.searchsorted(parts, thresholds)
+        sums = np.append(0.0, np.cumsum(parts))[kept] + (len(parts) - kept) * thresholds / 2
         threshold = thresholds[min(np.count_nonzero(total(comm, sums) > aim), 199)]
+        local_aim = np.where(sizes < _CLOSE * self._diameter, near, _LOCAL_AIM)
         return np.array([local / local_aim, pollution / threshold])
 
-    def _exponents(
-        self, partition: Partition, shares: ValueShares, excess: np.ndarray, orders: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell, its most singular vertex, and λ there for both kinds of error."""
-        rates = np.array([d.exponents(partition, s) for d, s in zip(self._decays, shares)])
-        rates = np.clip(rates, _LEAST_EXPONENT, orders[..., None])
-        rates = np.where(rates < 0.6 * orders[..., None], rates, orders[..., None])
-        with np.errstate(divide="ignore"):
-            slowest = (np.log2(excess)[..., None] / rates).max(axis=0).argmax(axis=1)
-        cells = np.arange(partition.count)
+    def _singularities(
+        self, partition: Partition, shares: ValueShares, orders: np.ndarray
+    ) -> tuple[Points, np.ndarray]:
+        """For each cell, its most singular vertex, and λ there."""
+        rates = np.array([decay.exponents(partition, s) for decay, s in zip(self._decays, shares)])
+        least, most = _EXPONENTS[0], _EXPONENTS[1] * orders[..., None]
+        rates = np.where(rates < most, np.maximum(rates, least), orders[..., None])
+        cells, slowest = np.arange(partition.count), rates.min(axis=0).argmin(axis=1)
         return partition.corners[cells, slowest], rates[:, cells, slowest]
+
+    def _shift(self, halvings: np.ndarray, count: float, room: float) -> float:
+        """How many halvings to add to those that cells need, for the growth to be within limits."""
+        highest = max(largest(self._comm, halvings), 0.0)
+        shifts = np.arange(2, min(-8 * highest, -1), -1) / 8
+        ordered = np.sort(halvings)
+        once, twice = (len(ordered) - np.searchsorted(ordered, n - shifts, "right") for n in (0, 1))
+        asked = total(self._comm, (2**self._dim - 1) * (once + 2**self._dim * twice))
+        growth = 1 + _CLOSURE * asked / count
+        most = min(max(_GROWTH[1], 4 * FEW_CELLS / count), 1 + 0.8 * (room - 1))
+        # The shifts fall, and so does the growth.
+        wanted = min(np.count_nonzero(growth >= _GROWTH[0]), 2)
+        return float(shifts[min(max(wanted, np.count_nonzero(growth > most)), len(shifts) - 1)])

@@ -232,7 +232,9 @@ class Marcher:
 
     def _roughness(self, on: OnMesh, state: np.ndarray) -> np.ndarray:
         open_ = splittable(on.cells.corners, 1e3 * self._boundary.diameter)
-        return peak(state, on.cells, self.method.degree - 1) * on.steppers[0].values.resolvable * open_
+        return (
+            peak(state, on.cells, self.method.degree - 1) * on.steppers[0].values.resolvable * open_
+        )
 
     def _changes(self, roughness: np.ndarray) -> np.ndarray:
         """How often each cell should be split, or merged if negative; with a margin."""
@@ -275,7 +277,8 @@ class Marcher:
         gap = state - np.pad(shadow, ((0, 0), (0, state.shape[1] - shadow.shape[1])))
         # The shadow's error is several times the solution's, and makes up most of the gap.
         value = (
-            found.values.value + largest(self._comm, peak(gap, on.cells) * main.values.resolvable) / 2
+            found.values.value
+            + largest(self._comm, peak(gap, on.cells) * main.values.resolvable) / 2
         )
         found = replace(
             found, caveat="it is a step in time", values=replace(found.values, value=value)

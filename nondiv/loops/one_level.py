@@ -118,7 +118,7 @@ def solve_level(
         start = previous.state.companion if previous else None
         neighbour, scaled, *_ = _solved(companion, solver, accuracy, start)
         pair, found = _certified(companion, pair, found, neighbour, scaled, known)
-    elif isinstance(level, GalerkinLevel) and not equation.why_no_bound(found.cordes):
+    elif isinstance(level, GalerkinLevel) and not found.caveat:
         scaled = sampler_for(equation, cells, principal=False)
         pair, found = _certified(level, pair, found, level.neighbour(), scaled, known)
     result = replace(result, pair=pair)

@@ -16,6 +16,7 @@ from nondiv.support.types import Vector
 
 MAX_ITERATIONS = 40
 _DEFECT = 1e-3  # Of the residual, which the bound measures with the best control in any case.
+_QUICK = 0.25  # Newton's method lowers the defect by far more than this in a step.
 _ROUNDING = 1e-11
 
 
@@ -70,6 +71,8 @@ def iterate_policies(
         history.append(defect)
         if defect <= tolerance + (len(history) > 3) * noise:
             return len(history)
+        if len(history) > 1 and defect > _QUICK * history[-2]:
+            level.settle()
         if len(history) > 2 and defect > 0.9 * min(history[1:-1]):
             # The scheme has no maximum principle, so full steps can cycle; shorter ones break that.
             step = max(step / 2, 0.1)

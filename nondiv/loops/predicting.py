@@ -14,9 +14,9 @@ from nondiv.support.types import Mask
 _AIM = 0.6  # A miss costs a whole level, and a margin only a few cells.
 _GROWTH = 3.5  # Of the cells in one step, at most.
 _SINGULAR = {2: 0.2, 3: 0.3}  # A vertex's share falls by less than this when its cells are halved.
-_HALVINGS = {2: 24, 3: 4}  # Towards a vertex, in one step.
+HALVINGS = {2: 24, 3: 4}  # Towards a vertex, in one step.
 _CELLS_A_HALVING = {2: 8, 3: 150}
-_FEW = 150  # So many cells cost nothing, and splitting all shows the decay at every vertex.
+FEW_CELLS = 150  # So many cells cost nothing, and splitting all shows the decay at every vertex.
 _GRADED_SHARE = 0.1  # Of the aim, for all singular vertices together.
 
 
@@ -117,7 +117,7 @@ class Predictor:
         keys, patches = self._vertices.keys, self._vertices.patches
         ratios = np.minimum(self._vertices.ratios, 0.8)
 
-        if count * 2**dim <= min(_FEW, room * count):
+        if count * 2**dim <= min(FEW_CELLS, room * count):
             return Step(np.ones(len(shares), dtype=int), keys[:0], np.empty(0, dtype=int))
         singular = np.flatnonzero(ratios > _SINGULAR[dim])
         excess = patches[singular] * len(singular) / (_GRADED_SHARE * _AIM)
@@ -125,7 +125,7 @@ class Predictor:
         affordable = (
             (0.9 * room - 1) * count / _CELLS_A_HALVING[dim] / max(np.count_nonzero(halvings), 1)
         )
-        halvings = np.minimum(halvings, max(min(_HALVINGS[dim], int(affordable)), 1)).astype(int)
+        halvings = np.minimum(halvings, max(min(HALVINGS[dim], int(affordable)), 1)).astype(int)
         graded = singular[halvings > 0]
         rest = shares * ~(found & np.isin(index, graded)).any(axis=1)
         if total(comm, rest.sum()) < 0.7 * whole:
@@ -143,9 +143,7 @@ class Predictor:
             self._decay = float(np.clip((whole - kept) / split, 1e-3, 0.7))
             self._closure = float(np.clip((count - before) / asked, 1.0, 3.0))
 
-    def _splits(
-        self, shares: np.ndarray, whole: float, count: float, room: float
-    ) -> np.ndarray:
+    def _splits(self, shares: np.ndarray, whole: float, count: float, room: float) -> np.ndarray:
         """Split the cells above a threshold, twice if their children would still be above it."""
         comm, children, decay = self._comm, 2**self._dim, self._decay
         # Thresholds at no round multiples, so that equal shares stay together on any rank count.

@@ -1,6 +1,7 @@
 """The error of another method's u: its distance from a Galerkin solution, plus the error of that."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from nondiv.points.rules import inset_lattice
 from nondiv.support.parallel import largest, together
 from nondiv.support.types import Points
 
+SHARE = 0.3  # Of the tolerance, for the Galerkin solution.
 _BETWEEN_SAMPLES = 1.25  # By so much a polynomial may exceed its values on a lattice.
 
 
@@ -23,37 +25,65 @@ def _gathered(solution: Solution) -> Gathered:
 
 
 class Reference:
-    """A Galerkin solution, with an estimate for the points `at` or the whole domain. Collective."""
+    """The best Galerkin solution so far, for the points `at` or the whole domain. Collective.
 
-    def __init__(self, solution: Solution, at: Points | None) -> None:
-        self._solution, self._at, self.values = solution, at, solution.state.values
+    Attributes:
+        reason: Why there is no better one.
+    """
 
-    def distance(self, solution: Solution) -> float:
+    def __init__(self, at: Points | None) -> None:
+        self._at, self.reason = at, "stalled"
+        self._best: Solution | None = None
+
+    def offer(self, solution: Solution) -> None:
+        """Keep it, if it is better."""
+        if self._best is None or _rank(solution) <= _rank(self._best):
+            self._best = solution
+
+    def far_better_than(self, solution: Solution) -> bool:
+        """Whether refining has lost what it had gained, as it does where the form is unstable."""
+        values = solution.state.values
+        best = self._best.state.values if self._best else values
+        return best.doubt is None and values.doubt is not None and values.value > 10 * best.value
+
+    def check(
+        self, solution: Solution, own: ValueEstimate, tol: float
+    ) -> tuple[ValueEstimate, ValueEstimate]:
+        """The estimate to report; and the method's `own`, scaled so that it is within `tol` when
+        that one is. If this solution is not good enough for that, `own` stays as it is."""
+        if self._best is None:
+            return replace(own, doubt=own.pollution), own
+        known, distance = self._best.state.values, self._distance(solution, self._best)
+        worst = None if self.reason == "stalled" else known.worst
+        whole = replace(known, value=distance + known.value, worst=worst)
+        if known.doubt is not None or known.value > 0.9 * tol:
+            return whole, own
+        return whole, own.scaled_to(distance * tol / (tol - known.value))
+
+    def _distance(self, solution: Solution, best: Solution) -> float:
         if self._at is not None:
-            gaps = solution.evaluate(self._at) - self._solution.evaluate(self._at)
-            return float(np.abs(gaps).max())
+            return float(np.abs(solution.evaluate(self._at) - best.evaluate(self._at)).max())
         # Each mesh is fine where its own solution has small features.
-        pairs = (solution, self._solution), (self._solution, solution)
-        return _BETWEEN_SAMPLES * max(self._on_lattice(*pair) for pair in pairs)
+        pairs = (solution, self._everywhere), (best, _gathered(solution))
+        return _BETWEEN_SAMPLES * max(_gap(*pair, best.state.values.jumps) for pair in pairs)
 
-    def estimate(self, own: ValueEstimate, distance: float) -> ValueEstimate:
-        """With the method's own indicators, scaled to the distance."""
-        factor = distance / own.value if own.value else 0.0
-        return replace(
-            self.values,
-            value=distance + self.values.value,
-            local=factor * own.local,
-            pollution=factor * own.pollution,
-            doubt=None,
-        )
+    @cached_property
+    def _everywhere(self) -> Gathered:
+        assert self._best is not None
+        return _gathered(self._best)
 
-    def _on_lattice(self, solution: Solution, other: Solution) -> float:
-        cells, evaluate = solution.state.cells, _gathered(other)
-        degree = solution.u.function_space.ufl_element().embedded_subdegree
-        reach = BESIDE_JUMPS * solution.state.equation.region.boundary.diameter
-        gaps = [0.0]
-        with together(cells.comm):
-            for block in blocks(cells, inset_lattice(cells.type, degree + 2)):
-                counted = distances(np.stack(block.x, axis=-1), self.values.jumps) >= reach
-                gaps.append(np.max(counted * np.abs(block.values(solution.u)[0] - evaluate.on(block))))
-        return largest(cells.comm, np.array(gaps))
+
+def _rank(solution: Solution) -> tuple[bool, float]:
+    return solution.state.values.doubt is not None, solution.state.values.value
+
+
+def _gap(solution: Solution, other: Gathered, jumps: Points) -> float:
+    """The largest on a lattice in each of the solution's cells, but not beside the jumps of g."""
+    cells, u, gaps = solution.state.cells, solution.u, [0.0]
+    lattice = inset_lattice(cells.type, u.function_space.ufl_element().embedded_subdegree + 2)
+    reach = BESIDE_JUMPS * solution.state.equation.region.boundary.diameter
+    with together(cells.comm):
+        for block in blocks(cells, lattice):
+            counted = distances(np.stack(block.x, axis=-1), jumps) >= reach
+            gaps.append(np.max(counted * np.abs(block.values(u)[0] - other.on(block))))
+    return largest(cells.comm, np.array(gaps))

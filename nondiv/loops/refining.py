@@ -86,9 +86,13 @@ class Refiner:
             room *= (method.degree / raised.degree) ** partition.corners.shape[2]
         if aims.sums:
             whole = max(float(total(self._comm, each.sum())) for each in aims.sums)
-            finer = self._predictor.step(partition, whole * sums, room).apply(partition, names, open_)
+            finer = self._predictor.step(partition, whole * sums, room).apply(
+                partition, names, open_
+            )
         else:
-            shares = ValueShares(layout.largest(aims.values.local), layout.collect(aims.values.pollution))
+            shares = ValueShares(
+                layout.largest(aims.values.local), layout.collect(aims.values.pollution)
+            )
             finer = self._grader.refine(partition, names, shares, aims.order, room, open_)
         if raised != method:
             self._predictor.forget()
@@ -105,7 +109,7 @@ class Refiner:
 
     def _goals(self, found: Estimate, aims: Aims) -> list[np.ndarray]:
         if aims.values is None:
-            return aims.sums or [found.squares]
+            return aims.sums or [found.squares, *[found.values.pollution] * found.values.checked]
         local, pollution = aims.values
         far = float(total(self._comm, pollution.sum()))
         return [*aims.sums, local**2 + far * pollution]

@@ -48,7 +48,8 @@ class Level:
         seconds: Wall time of this level, with the refinement that led to it.
         iterations: Of the last main linear solve; zero if it was direct.
         policy_iterations: Zero for a linear problem.
-        value_estimate: An estimate of max |u − u_h|, and no bound. `value_tol` applies to it.
+        value_estimate: An estimate, and no bound, of max |u − u_h| in the domain or at the points
+            `at`. `value_tol` applies to it.
         energy_error: In 2D, the error itself in the norm ∫ tr(ÂMÂMᵀ), where that is known.
         energy_margin: The most by which the solution's own error in that norm differs from it;
             zero unless a lift of g or an averaged gradient stands in for the solution.
@@ -209,13 +210,17 @@ class Result:
     """The outcome of `adapt`.
 
     Attributes:
-        reason: Why it stopped: "tol", "max_dofs", "memory" (the next level would not fit), or
-            "precision" (the cells that matter cannot be split, or only rounding is left).
+        reason: Why it stopped: "tol", "max_dofs", "memory" (the next level would not fit),
+            "precision" (the cells that matter cannot be split, or only rounding is left), or
+            "stalled" (the Galerkin form is unstable, so that u cannot be checked).
+        advice: What to do, if a corner or a layer keeps `value_tol` out of reach.
     """
 
     solution: Solution
     history: list[Level]
     reason: str
+    _: KW_ONLY
+    advice: str | None = None
 
     @property
     def converged(self) -> bool:
@@ -234,6 +239,7 @@ class Result:
             "max_dofs": "Stopped before exceeding max_dofs",
             "memory": "Stopped, since the next level would not fit in memory",
             "precision": "Stopped at the limit of floating-point precision",
+            "stalled": "Stopped, since the Galerkin form is unstable here and cannot check u",
         }[self.reason]
         claim = f"error bound {last.error_estimate:.3e}"
         if last.caveat:
@@ -241,10 +247,23 @@ class Result:
         sampled = (
             ", for the problem with the sampled controls" if last.state.equation.sampled else ""
         )
-        values = f"; u is within about {last.value_estimate:.1e}"
-        if doubt := doubt_of(last, self.history):
-            values = f"; {doubt}"
-        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}{values}."
+        values = f"u is within about {last.value_estimate:.1e}"
+        if not last.state.values.checked and last.caveat:
+            values += ", by a rough estimate that value_tol would check"
+        advice = f" {self.advice}" if self.advice else ""
+        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}; {self.doubt or values}.{advice}"
+
+    @property
+    def doubt(self) -> str | None:
+        """A plain warning, if u cannot be trusted."""
+        values = self.solution.state.values
+        if self.converged and values.checked and values.doubt is None:
+            return None
+        if not values.checked and stalled(self.history):
+            return "the estimator has stalled, so u may be far off"
+        if values.unresolved:
+            return f"the mesh does not resolve u, which may be far off ({values.value:.1e})"
+        return None
 
 
 def stalled(history: Sequence[Level]) -> bool:
@@ -253,15 +272,6 @@ def stalled(history: Sequence[Level]) -> bool:
     earlier = [level for level in history[:-3] if 0 < 4 * level.ndof <= last.ndof]
     real = last.estimator > 1e-9 * max(level.estimator for level in history)
     return bool(earlier) and real and last.estimator > 0.8 * earlier[-1].estimator
-
-
-def doubt_of(solution: Solution, history: Sequence[Level]) -> str | None:
-    """A plain warning, if u cannot be trusted."""
-    if stalled(history):
-        return "the estimator has stalled, so u may be far off"
-    if solution.state.values.unresolved:
-        return f"the mesh does not resolve u, which may be far off ({solution.value_estimate:.1e})"
-    return None
 
 
 def rate(history: list[Level]) -> float | None:

@@ -25,14 +25,17 @@ _SHEAR = 1e-4 * np.array([[1.0, 0.37, 0.21], [0.0, -0.53, 0.83], [0.0, 0.0, 0.29
 
 
 @contextmanager
-def _without_ties(mesh: Mesh) -> Iterator[None]:
-    """Shear the mesh slightly. DOLFINx bisects a cell's longest edge, and picks among equal ones
-    by their numbers, which depend on the rank count."""
+def _without_ties(mesh: Mesh, metric: np.ndarray | None) -> Iterator[None]:
+    """Map the mesh by `metric`, and shear it slightly. DOLFINx bisects a cell's longest edge, and
+    picks among equal ones by their numbers, which depend on the rank count."""
     x, dim = mesh.geometry.x, mesh.geometry.dim
     exact = x.copy()
+    if metric is not None:
+        x[:, :dim] = sum(exact[:, [j]] * metric[:, j] for j in range(dim))
+    mapped = x.copy()
     for i in range(dim):
         for j in range(i, dim):
-            x[:, i] += _SHEAR[i, j] * exact[:, j]
+            x[:, i] += _SHEAR[i, j] * mapped[:, j]
     try:
         yield
     finally:
@@ -64,13 +67,18 @@ def _unshear(
 
 @dataclass(frozen=True, eq=False)
 class Triangulation:
-    """Straight simplices, with the lineage of the owned ones as in `Cells`. Collective."""
+    """Straight simplices, with the lineage of the owned ones as in `Cells`. Collective.
+
+    Attributes:
+        metric: A linear map. Refinement bisects the edges that are longest after it.
+    """
 
     mesh: Mesh
     origin: np.ndarray
     boundary: Boundary
     previous: np.ndarray | None = None
     ancestry: Ancestry = field(default_factory=Ancestry)
+    metric: np.ndarray | None = None
 
     @property
     def comm(self) -> Comm:
@@ -120,7 +128,7 @@ class Triangulation:
         of_cells = topology.connectivity(dim, 1).array.reshape(-1, dim * (dim + 1) // 2)
         edges = np.unique(of_cells[: self.count][marked])
         exact = self.corners
-        with _without_ties(self.mesh):
+        with _without_ties(self.mesh, self.metric):
             sheared = corners_of(self.mesh, slice(self.count))
             fine, parents, _ = refine(self.mesh, edges, partitioner=None)
         parents = parents[input_index(fine, owned_count(fine))]
@@ -133,7 +141,7 @@ class Triangulation:
         pushed = (start == end).all(axis=1) & (x != start).any(axis=1)
         if total(self.comm, np.count_nonzero(pushed)):
             ancestry = ancestry.moved(self.comm, start[pushed], x[pushed])
-        result = Triangulation(fine, origin, self.boundary, previous, ancestry)
+        result = Triangulation(fine, origin, self.boundary, previous, ancestry, self.metric)
         average = float(total(self.comm, result.count)) / self.comm.size
         uneven = largest(self.comm, np.array(result.count)) > _IMBALANCE * average + 1
         return result.restore(result.state()) if uneven else result
@@ -156,7 +164,7 @@ class Triangulation:
         lineage = dict(zip(names, table[mesh.topology.original_cell_index].T))
         ancestry = Ancestry(state["ancestry"], state["weights"])
         return Triangulation(
-            mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry
+            mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry, self.metric
         )
 
     def _simplices(self) -> Simplices:

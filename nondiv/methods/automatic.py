@@ -1,12 +1,12 @@
 """The method that is used when none is named."""
 
 import logging
-import os
 from dataclasses import dataclass, replace
 
 from nondiv.data.sources import Sampled
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.partition import Partition
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.parts.interfaces import resolved_for_interfaces
@@ -65,6 +65,9 @@ class Automatic(SimplexScheme):
         if _FORMS[self.form][1]:
             self.parts[-1].refuse_others(equation)
 
+    def first_mesh(self, equation: Equation) -> Partition:
+        return self.parts[-1].first_mesh(equation)
+
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         level, *companions = (part.discretise(equation, cells) for part in self.parts)
         level.companion = companions[0] if companions else None
@@ -83,12 +86,14 @@ class Automatic(SimplexScheme):
         return replace(self, degree=max(self.degree, 3 + sum(factor > step for step in _RAISE_AT)))
 
     def fallback(self, equation: Equation) -> "Automatic | None":
-        """With `Weighted` for u, if the Galerkin form may be unstable where that one is not. It
-        has no theorem for a rough A, and `Weighted` can have a wrong limit beside other conditions.
-        """
-        if not self.has_adjoint or equation.continuous or not equation.walls.dirichlet.all():
-            return None
-        return replace(self, form="weighted" if equation.why_no_bound(equation.cordes) else "both", degree=3)
+        """The same with `Weighted` in place of `Galerkin`, if it has that."""
+        form = "weighted" if equation.why_no_bound(equation.cordes) else "both"
+        return replace(self, form=form, degree=3) if self.has_adjoint else None
+
+
+def galerkin_degree(equation: Equation) -> int:
+    """A higher one gains nothing where controls switch, and costs too much in 3D."""
+    return 4 if equation.linear and equation.region.dim == 2 else 3
 
 
 def _form(equation: Equation, for_values: bool, tol: bool) -> tuple[str, str]:
@@ -97,7 +102,12 @@ def _form(equation: Equation, for_values: bool, tol: bool) -> tuple[str, str]:
     reason = equation.why_no_bound(equation.cordes)
     # The paper's forms converge on a smooth convex domain too, though with no bound.
     smooth = equation.region.dim == 2 and boundary.curved and not len(boundary.reentrant)
-    if reason and not (smooth and walls.dirichlet.all() and walls.extension and equation.judge.holds(equation.cordes)):
+    if reason and not (
+        smooth
+        and walls.dirichlet.all()
+        and walls.extension
+        and equation.judge.holds(equation.cordes)
+    ):
         return "galerkin", reason
     if not for_values and equation.exponent >= FLAT_CORNER:
         return "gradient", "the domain is convex, and the Cordes condition holds"
@@ -121,8 +131,7 @@ def choose(equation: Equation, for_values: bool, tol: bool, once: bool) -> Autom
     mesh is the domain's own. Collective."""
     (form, reason), fitted = _form(equation, for_values, tol), worth_fitting(equation)
     energy = _FORMS[form][1] and equation.has_energy and not equation.cordes.alpha
-    degree = 3 if form == "gradient" or equation.region.dim == 3 or not equation.linear else 4
-    if form == "galerkin": degree = int(os.environ.get("DEG", degree))
+    degree = 3 if form == "gradient" else galerkin_degree(equation)
     # A mesh of a few cells can give u only at a high degree, which then costs nothing.
     few = total(equation.region.comm, equation.region.start.count) <= _FEW_CELLS
     degree = MAX_DEGREE if once and few and equation.region.dim == 2 else degree

@@ -7,7 +7,6 @@ a facet with the condition ℓ·∇u + ku = h, it stands for (ℓ·∇u + ku −
 drift dominates a cell. For a constant A this is Galerkin's method.
 """
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -15,15 +14,15 @@ from functools import cache
 
 import basix
 import numpy as np
-from dolfinx import fem
 
 from nondiv.algebra.linear import Accuracy, Inverse, LinearSolver
 from nondiv.algebra.system import Equations
 from nondiv.equations.equation import Equation
-from nondiv.equations.operators import Terms
+from nondiv.equations.operators import Terms, upper
 from nondiv.equations.sampling import Choice
 from nondiv.equations.walls import natural_terms
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.partition import Partition
 from nondiv.methods.parts.dirichlet import BoundaryValues
 from nondiv.methods.parts.nodal import Field, NodalSpaces, UnconstrainedGradient, lagrange
 from nondiv.methods.parts.pair import Approximation, Pair
@@ -31,15 +30,12 @@ from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
 from nondiv.points.blocks import Block, blocks
 from nondiv.points.carried import transfer
 from nondiv.points.facets import CellFacets
-from nondiv.points.integrands import Integrand
+from nondiv.points.integrands import Integrand, cell_mean, joined
 from nondiv.points.nodes import accumulate
 from nondiv.points.rules import Rule, plain, simplex
 from nondiv.support.parallel import together
 from nondiv.support.tensors import dot
 from nondiv.support.types import Matrix, Values, Vector
-
-P_ROUGH = int(os.environ.get("PR", 1))
-FREEZE = int(os.environ.get("FREEZE", 3))
 
 _PASS = 1e-5  # Of each of the two solves for u, if they are iterative.
 _STIFFNESS = 2.0  # A factorisation serves six solves, so it pays up to larger sizes.
@@ -68,6 +64,17 @@ class Galerkin(SimplexScheme):
     def admit(self, equation: Equation) -> None:
         self.constants(equation)
 
+    def first_mesh(self, equation: Equation) -> Partition:
+        """For a constant A, refinement seeks good shapes where A is the identity."""
+        mesh, dim = super().first_mesh(equation), equation.region.dim
+        entries = equation.coefficients.fields.program.constants
+        if not equation.linear or None in entries[: len(upper(dim))]:
+            return mesh
+        values, axes = np.linalg.eigh(Terms.from_entries(entries, dim).A)
+        return replace(
+            mesh, metric=(axes / np.sqrt(np.maximum(values / values[-1], 1e-4))) @ axes.T
+        )
+
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         return GalerkinLevel(self, equation, cells, self.degree)
 
@@ -94,6 +101,8 @@ class GalerkinLevel(Discretisation):
         blocks: The owned cells, with the points of the form's rule.
         terms, inner: For each block, the data times γ, and the integrand over its cells.
         outer: For each block, the integrand over each cell's own facets.
+        nodes: Those of each owned cell, (nodes, cells).
+        a, sides: At the points of `facets`: a_e, and the number of cells that meet there.
         inverse: That of the last matrix, until `close`.
     """
 
@@ -102,12 +111,12 @@ class GalerkinLevel(Discretisation):
 
     def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
         super().__init__(method, equation, cells, degree, degree - 2)
-        self.spaces = UnconstrainedGradient(equation, cells)
-        self._element = lagrange(cells, degree)
-        self._u = Field(self.spaces, self._element, vector=False)
+        self._spaces = UnconstrainedGradient(equation, cells)
+        self.rim, self._element = self._spaces.rim, lagrange(cells, degree)
+        self._u = Field(self._spaces, self._element, vector=False)
         self.ndof, self.pair = self._u.constraint.size, Pair(self._u.function)
         self.nodes = np.ascontiguousarray(self._u.space.dofmap.list[: cells.count].T)
-        self._open, self._solves = ExitStack(), 0
+        self._open, self._settled = ExitStack(), False
 
     def prepare(self, previous: Pair | None) -> None:
         cells, u = self.cells, self.pair.u
@@ -115,15 +124,14 @@ class GalerkinLevel(Discretisation):
         self.blocks = list(blocks(cells, plain(cells.type, 2 * self.order)))
         self.facets = CellFacets(cells, self.facet_rule)
         self._normals, self._derivatives = self._outward_derivatives()
-        self.values = BoundaryValues(self.equation.walls, self.spaces.rim, self._u.space)
+        self.values = BoundaryValues(self.equation.walls, self.rim, self._u.space)
         if previous is not None and not self.equation.linear:
             transfer(previous.u, u, cells)
         np.copyto(u.x.array, self.values.nodal, where=self._u.prescribed)
 
     def factor(self, choice: Choice) -> Values:
-        if self.equation.linear and self.equation.continuous:
-            return 1.0
-        return self.bounded_gamma(choice)
+        """γ takes out the contrast of a jump, and has no use where there is none."""
+        return 1.0 if self.equation.continuous else self.bounded_gamma(choice)
 
     def weight(self, block: Block) -> Values:
         return np.abs(block.determinant) ** 0.5
@@ -133,28 +141,30 @@ class GalerkinLevel(Discretisation):
         with together(self.cells.comm):
             entries = [list(map(_compact, sample(block))) for block in self.blocks]
         self.terms = [Terms.from_entries(each, dim) for each in entries]
-        if self._solves < FREEZE:
-            self._tests = list(map(self._test, self.blocks, self.terms))
+        self.inner = list(map(self._on_cells, self.blocks, self.terms))
+        if not self._settled:
             self.outer = self._on_facets()
-        self.inner = list(map(self._on_cells, self.blocks, self.terms, self._tests))
+
+    def settle(self) -> None:
+        """Keep a_e from now on. The form jumps with it, which can make policies cycle."""
+        self._settled = True
 
     def data(self, block: Block) -> Terms:
         return self.terms[self.blocks.index(block)]
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         self.close()
-        self._solves += 1
         equations = Equations(
             [self._u.unknown()], {(0, 0): self._matrices}, {}, self._symmetric, (), _STIFFNESS
         )
         self.inverse = self._open.enter_context(solver.inverse(equations))
         # The second pass restores what rounding in the matrix takes from a weakly held constant.
         for _ in range(1 + self.equation.linear):
-            residual = self.assembled(self.residual_vectors(self.pair.u))
+            residual = self.assembled(self.tested(*self.residuals()))
             self.inverse(residual, self.pair.u, _PASS, False)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
-        self._w = Field(self.spaces, self._element, vector=True)
+        self._w = Field(self._spaces, self._element, vector=True)
         self._w.average_gradient(self.pair.u)
         return Approximation(Pair(self.pair.u, self._w.function))
 
@@ -167,21 +177,21 @@ class GalerkinLevel(Discretisation):
     def close(self) -> None:
         self._open.close()
 
-    def nodal(self, function: fem.Function) -> list[np.ndarray]:
-        """Its values in each block: (nodes, cells)."""
-        return [function.x.array[self.nodes[:, block.index]] for block in self.blocks]
-
     def assembled(self, vectors: np.ndarray) -> np.ndarray:
         """The sums at the nodes of the cells' vectors, (nodes, cells). Collective."""
         return accumulate(self._u.space, self.nodes.ravel(), vectors.reshape(-1, 1))[:, 0]
 
-    def residual_vectors(self, u: fem.Function) -> np.ndarray:
-        """Each cell's part of the form, for each of its test functions."""
-        vectors = [
-            inner.vectors(inner.residual(nodal)) - outer.vectors(outer.residual(nodal))
-            for inner, outer, nodal in zip(self.inner, self.outer, self.nodal(u))
-        ]
-        return np.hstack([np.empty((len(self.nodes), 0)), *vectors])
+    def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
+        nodal = [self.pair.u.x.array[self.nodes[:, block.index]] for block in self.blocks]
+        inside = [inner.residual(u) for inner, u in zip(self.inner, nodal)]
+        return inside, [outer.residual(u) for outer, u in zip(self.outer, nodal)]
+
+    def tested(self, inside: list[np.ndarray], derivatives: list[np.ndarray]) -> np.ndarray:
+        """From the `residuals`, each cell's part of the form for each of its test functions."""
+        rows = zip(self.inner, inside, self.outer, derivatives)
+        vectors = [inner.vectors(r) - outer.vectors(slope) for inner, r, outer, slope in rows]
+        return joined(vectors, len(self.nodes))
 
     def _matrices(self) -> Iterator[np.ndarray]:
         return (outer.matrices() - inner.matrices() for inner, outer in zip(self.inner, self.outer))
@@ -197,11 +207,14 @@ class GalerkinLevel(Discretisation):
         equation, fields = self.equation, self.equation.coefficients.fields
         values = list(zip(fields.names, fields.program.constants))
         plain = all(v is not None and (name == "A" or not v) for name, v in values if name in "Ab")
-        return plain and equation.linear and equation.walls.dirichlet.all() and not self.cells.curved
+        return (
+            plain and equation.linear and equation.walls.dirichlet.all() and not self.cells.curved
+        )
 
-    def _on_cells(self, block: Block, terms: Terms, test: dict[int, Values]) -> Integrand:
+    def _on_cells(self, block: Block, terms: Terms) -> Integrand:
         L = block.pull_back(terms.A, terms.b) | ({} if terms.c is None else {0: -terms.c})
-        return Integrand(self._element, block.rule, np.abs(block.determinant), L, terms.f, test)
+        measure, test = np.abs(block.determinant), self._test(block, terms)
+        return Integrand(self._element, block.rule, measure, L, terms.f, test)
 
     def _test(self, block: Block, terms: Terms) -> dict[int, Values]:
         """v − τb·∇v, where τ is what the diffusion along b lacks of a Péclet number of one."""
@@ -220,7 +233,7 @@ class GalerkinLevel(Discretisation):
 
     def _outward_derivatives(self) -> tuple[list[Vector], list[Integrand]]:
         """For each block, the unit normals; and ∂ₙu or what stands for it, times the measure."""
-        cells, facets, rim = self.cells, self.facets, self.spaces.rim
+        cells, facets, rim = self.cells, self.facets, self.rim
         shape = len(facets.rule.points), cells.count
         # Where a condition is given: ℓ, k and h, over ℓ·n. All are zero on Dirichlet facets.
         given = np.zeros((cells.dim + 2, *shape))
@@ -233,7 +246,7 @@ class GalerkinLevel(Discretisation):
                     direction, k, h = natural_terms(evaluate(block), block)
                     rows = np.array([*direction, k, h]) / dot(direction, block.normal)
                     given[:, facets.rows(block.local), block.index] = rows
-        normals, derivatives, self.facet_blocks = [], [], []
+        normals, derivatives = [], []
         for index in (block.index for block in self.blocks):
             block, run = Block(cells, index, facets.rule), slice(index[0], index[-1] + 1)
             scaled, (*direction, k, h) = facets.normals(block), given[..., run]
@@ -249,18 +262,17 @@ class GalerkinLevel(Discretisation):
     def _on_facets(self) -> list[Integrand]:
         """With a_e. A cell's γA on its facets is a projection of its values inside: those lie on
         the right side of a jump, and belong to the controls that were chosen."""
-        smooth = self.equation.linear and self.equation.continuous
-        own = [np.empty((len(self.sides), 0))]
+        smooth, own = self.equation.continuous, []
         for block, terms, n in zip(self.blocks, self.terms, self._normals):
-            degree = self.order if smooth else P_ROUGH
+            degree = self.order if smooth else 1
             onto = _extrapolation(self.cells.type, degree, block.rule, self.facets.rule)
-            A = [[onto @ a if np.ndim(a) == 2 and len(a) > 1 else a for a in row] for row in terms.A]
-            mean = [[np.mean(a, axis=0) if np.ndim(a) else a for a in row] for row in terms.A]
+            A = [[onto @ a if np.shape(a)[:1] > (1,) else a for a in row] for row in terms.A]
+            # That of a rough A may even be negative.
+            mean = [list(map(cell_mean, row)) for row in terms.A]
             own.append(np.maximum(_quadratic(A, n), 0.0 if smooth else _quadratic(mean, n) / 4))
-        a = self.facets.summed(np.hstack(own)) / self.sides
-        self.a = a
+        self.a = self.facets.summed(joined(own, len(self.sides))) / self.sides
         return [
-            replace(derivative, weight=derivative.weight * a[:, block.index])
+            replace(derivative, weight=derivative.weight * self.a[:, block.index])
             for block, derivative in zip(self.blocks, self._derivatives)
         ]
 

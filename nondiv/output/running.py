@@ -10,6 +10,7 @@ from dataclasses import asdict, is_dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
@@ -21,6 +22,7 @@ from nondiv.loops.results import Result, Solution
 from nondiv.meshes.partition import Partition
 from nondiv.methods.automatic import Automatic
 from nondiv.methods.bfs import BFS
+from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty
 from nondiv.methods.mixed import Mixed
@@ -39,6 +41,7 @@ METHODS: dict[str, type[Scheme]] = {
     "bfs": BFS,
     "ip": InteriorPenalty,
     "weighted": Weighted,
+    "galerkin": Galerkin,
     "auto": Automatic,
 }
 MARKINGS: dict[str, type[Marking]] = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
@@ -60,7 +63,7 @@ def rebuilt[T](description: Record, kinds: Mapping[str, type[T]]) -> T | None:
     return kind(**arguments) if kind else None
 
 
-def inherited(comm: Comm, record: Record, **given: float | None) -> Record:
+def inherited(comm: Comm, record: Record, **given: object) -> Record:
     """The `given` settings, with those of a stored run in place of None."""
     taken = {n: record[n] for n, v in given.items() if v is None and record.get(n) is not None}
     if taken:
@@ -108,6 +111,7 @@ def run(
     out: str | os.PathLike[str],
     tol: float | None = None,
     value_tol: float | None = None,
+    at: ArrayLike | None = None,
     max_dofs: int | None = None,
     marking: Marking | None = None,
     petsc_options: PetscOptions | None = None,
@@ -121,8 +125,8 @@ def run(
 
     Args:
         max_dofs: By default as for `adapt`.
-        resume: Go on from the folder's last mesh, by default with its method, marking, `tol` and
-            `max_dofs`. If it holds no run, warn and start one.
+        resume: Go on from the folder's last mesh, by default with its method, marking, tolerances,
+            `at` and `max_dofs`. If it holds no run, warn and start one.
         overwrite: Replace an earlier run.
         figures: Draw the history and the last solution at the end.
         name: For the record and the figures' title.
@@ -137,7 +141,9 @@ def run(
             marking = marking or rebuilt(record["marking"], MARKINGS)
         elif resume:
             log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
-        goals = inherited(folder.comm, record, tol=tol, value_tol=value_tol, max_dofs=max_dofs)
+        goals = inherited(
+            folder.comm, record, tol=tol, value_tol=value_tol, at=at, max_dofs=max_dofs
+        )
         if goals["max_dofs"] is None:
             goals["max_dofs"] = MAX_DOFS
         loop = Loop(equation, method, marking=marking, petsc_options=petsc_options, **goals)
@@ -148,6 +154,7 @@ def run(
             "method": described(loop.method, METHODS),
             "marking": described(loop.marking, MARKINGS) if loop.marking else {"name": "aimed"},
             **{goal: getattr(loop, goal) for goal in goals},
+            "at": None if loop.at is None else loop.at.tolist(),
             "petsc_options": dict(petsc_options or {}),
         }
         partition, expected = loop.method.first_mesh(loop.equation), None

@@ -3,10 +3,12 @@
 They are assembled from Basix's tables. UFL cannot take data at the points of facets.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nondiv.points.blocks import tabulated
 from nondiv.points.rules import Rule
@@ -14,6 +16,16 @@ from nondiv.support.types import Element, Values
 
 type Operator = dict[int, Values]
 """The coefficient of each derivative on the reference cell, by Basix's index."""
+
+
+def joined(parts: Sequence[ArrayLike], *rows: int) -> np.ndarray:
+    """Arrays (*rows, cells) over the blocks of a rank, which may have none, as one."""
+    return np.hstack([np.empty((*rows, 0)), *parts])
+
+
+def cell_mean(values: Values) -> Values:
+    """About the mean over each cell."""
+    return np.mean(values, axis=0) if np.ndim(values) else values
 
 
 @lru_cache(maxsize=256)

@@ -169,7 +169,9 @@ class Locator:
         element = self._space.ufl_element().basix_element
         chunk = _CHUNK // (10 if self._boundary.curved and points.shape[1] == 3 else 1)
         for start in range(0, len(points), chunk):
-            for rows, cells, reference in self._located(points[start : start + chunk], start, extend):
+            for rows, cells, reference in self._located(
+                points[start : start + chunk], start, extend
+            ):
                 if len(rows):
                     yield start + rows, cells, tabulate(element, reference.T)[0]
 

@@ -87,5 +87,7 @@ def edges(dim: int) -> np.ndarray:
 @cache
 def inset_lattice(cell: CellType, degree: int) -> Rule:
     """Points that crowd towards the cell's boundary, and stay just inside it."""
-    points = basix.create_lattice(cell, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp)
+    points = basix.create_lattice(
+        cell, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
+    )
     return at_points(points + 1e-6 * (points.mean(axis=0) - points))

@@ -213,6 +213,9 @@ class Discretisation(ABC):
         """Those that were last put in, for a block that `set_data` gives to its `sample`."""
         return self.forms.data(block)
 
+    def settle(self) -> None:  # noqa: B027
+        """Policy iteration has slowed down; stop changing what need not follow the controls."""
+
     def close(self) -> None:  # noqa: B027
         """Free what the estimate needed of the linear solver."""
 

@@ -1,6 +1,5 @@
 """The weights of the weighted form, as P1 functions. They need only be right within a factor."""
 
-
 import numpy as np
 from dolfinx import fem
 
@@ -46,7 +45,9 @@ class Weights:
         rho = np.minimum(np.minimum(distance + floor, corner), diameter / 2)
         self.rho, self.omega = fem.Function(space), fem.Function(space)
         self.rho.x.array[:] = rho / np.maximum(1.0, rho * np.sqrt(np.maximum(reaction, 0)))
-        self.omega.x.array[:] = np.minimum(1.0, (distances(spaces.points, jumps) + floor) / (JUMP_REACH * diameter))
+        self.omega.x.array[:] = np.minimum(
+            1.0, (distances(spaces.points, jumps) + floor) / (JUMP_REACH * diameter)
+        )
 
 
 def _open_corners(walls: Walls, rim: Rim) -> Points:
