@@ -4,7 +4,7 @@ The error at a point is the residual, tested with that point's adjoint solution 
 no residual on its test functions, so only what z has beyond them counts. With the residual's mass
 m_T, and the root mean square osc_T(z) of the part of z of the highest degree k,
 
-    pollution = Σ_T m_T osc_T(z),        local_T = m_T h_T^(2−d) / (k² (det γA)^(1/d)).
+    pollution = Σ_T m_T osc_T(z),        local_T = m_T h_T^(2−d) / (4k (det γA)^(1/d)).
 
 The estimate is a multiple of each, and of the response to what the form's quadrature has missed.
 """

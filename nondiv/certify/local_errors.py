@@ -27,14 +27,14 @@ class CellMeans:
 
     def local_errors(self, masses: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """local_T, from m_T and the size of the part of u of the highest degree."""
-        cells, k = self._cells, self._degree
+        cells, factor = self._cells, 4 * self._degree
         regular = _SEMI_DEFINITE * self.diffusivity * np.eye(cells.dim)[..., None]
         cofactors, determinant = adjugate(self._A + regular)
-        stiffness = k**2 * determinant ** (1 / cells.dim) * self.sizes ** (cells.dim - 2)
+        stiffness = factor * determinant ** (1 / cells.dim) * self.sizes ** (cells.dim - 2)
         # Along a cell that is long in the metric of A, a residual meets far less resistance.
         # Whether it lies that way shows in u itself, whose last term exceeds its error.
         edges = np.diff(cells.corners[:, edge_vertices(cells.dim)], axis=2)[:, :, 0].T
         longest = dot(edges, [dot(row, edges) for row in cofactors]).max(axis=0) / determinant
-        lengthwise = 8 * cells.dim * k**2 * self.volumes / longest
+        lengthwise = 8 * cells.dim * factor * self.volumes / longest
         across, along = (masses / (s + self._c * self.volumes) for s in (stiffness, lengthwise))
         return np.maximum(across, np.minimum(along, highest / 2))

@@ -36,6 +36,12 @@ class Jet:
         """The gradient that the drift acts on: (w + ∇u)/2."""
         return [(self.w[i] + self.Du[i]) / 2 for i in range(len(self.w))]
 
+    def factors(self, lower_order: bool) -> Vector:
+        """What L multiplies each of `Terms.entries` but f by."""
+        D = self.Dw
+        principal = [D[i][j] + D[j][i] if i < j else D[i][i] for i, j in upper(len(D))]
+        return [*principal, *self.slope, -self.u] if lower_order else principal
+
 
 def rows(matrix: Entry) -> Matrix:
     """A UFL matrix as nested lists."""

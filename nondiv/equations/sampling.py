@@ -94,6 +94,30 @@ class _Enumerator(Sampler):
         return Choice(Terms.from_entries(entries, self._dim), gamma, gamma, control)
 
 
+class _Tabulated(Sampler):
+    """The same for controls whose data are constants, by one product of matrices."""
+
+    def __init__(self, equation: Equation, controls: Controls, cells: Cells, principal: bool) -> None:
+        super().__init__(equation, cells, principal)
+        self._controls, self._dim, self._table = controls, cells.dim, np.empty(0)
+        self._lower_order = equation.coefficients.lower_order
+
+    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+        if not self._table.size:
+            rows = [[*t.entries(), self.tally.gamma(t, block)] for t in self.operators(block)]
+            self._table = np.array(rows, dtype=float).T
+        entries, gammas = self._table[:-1], self._table[-1]
+        factors = np.zeros((len(entries), *block.shape))
+        for row, factor in zip(factors, jet.factors(self._lower_order) if jet else ()):
+            row[:] = factor
+        factors[-1] = -1.0
+        values = factors.reshape(len(entries), -1).T @ (self._controls.sign * gammas * entries)
+        index = values.argmax(axis=1).reshape(block.shape)
+        *chosen, gamma = (row[index] if np.ptp(row) else row[0] for row in self._table)
+        control = list(self._controls.labels.T[:, index])
+        return Choice(Terms.from_entries(chosen, self._dim), gamma, gamma, control)
+
+
 class _Maximising(_Enumerator):
     """Takes the control from the user's maximiser of L − f, and checks it against the samples."""
 
@@ -144,6 +168,8 @@ def sampler_for(
     controls = equation.controls
     if controls is None:
         return Sampler(equation, cells, principal, adjust)
+    if not (controls.maximiser or adjust or equation.coefficients.fields.program.inputs):
+        return _Tabulated(equation, controls, cells, principal)
     return (_Maximising if controls.maximiser else _Enumerator)(
         equation, controls, cells, principal, adjust
     )

@@ -26,7 +26,7 @@ from nondiv.loops.refining import Aims, Refiner
 from nondiv.loops.results import Level, Result, Solution, rate, stalled
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Partition
-from nondiv.methods.automatic import Automatic, galerkin_degree, worth_fitting
+from nondiv.methods.automatic import Automatic, worth_fitting
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
@@ -171,7 +171,7 @@ class Loop:
             if solution.ndof >= self.max_dofs:
                 return solution, "max_dofs"
             if self.method.has_adjoint:
-                if self._may_be_unstable and best.far_better_than(solution):
+                if self._may_be_unstable(solution) and best.far_better_than(solution):
                     if not self._fall_back(best, "its estimate grows"):
                         return solution, "stalled"
                     return self._levels(
@@ -190,11 +190,11 @@ class Loop:
                 return solution, step or "precision"
             partition, self.method = step
 
-    @property
-    def _may_be_unstable(self) -> bool:
+    def _may_be_unstable(self, solution: Solution) -> bool:
         """The Galerkin form has no theorem for a rough A. Beside other conditions than Dirichlet's,
         `Weighted` is no remedy: it can have a wrong limit there."""
-        return not self.equation.continuous and bool(self.equation.walls.dirichlet.all())
+        rough = not self.equation.continuous and bool(self.equation.walls.dirichlet.all())
+        return rough and solution.ndof > _COARSE_DOFS
 
     def _fall_back(self, best: Reference, cause: str) -> bool:
         """Go over to `Weighted`, unless the user has named the method."""
@@ -211,7 +211,7 @@ class Loop:
         log(self._comm, logging.INFO, "Solving with Galerkin, to check the values against.")
         loop = Loop(
             equation,
-            Galerkin(galerkin_degree(equation)),
+            Galerkin(),
             value_tol=SHARE * value_tol,
             at=self.at,
             max_dofs=max(self.max_dofs, _LEAST_REFERENCE_DOFS),

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nondiv.loops.predicting import FEW_CELLS, HALVINGS, Splittable, VertexDecay
+from nondiv.loops.predicting import HALVINGS, Splittable, VertexDecay
 from nondiv.meshes.partition import Partition
 from nondiv.support.parallel import Directory, largest, total
 from nondiv.support.tensors import adjugate
 from nondiv.support.types import Mask, Points
 
-_AIM, _LOCAL_AIM = 0.8, 0.55  # Of the tolerance. A miss costs a level, and a margin a few cells.
+_AIM, _LOCAL_AIM = 0.7, 0.45  # Of the tolerance. A miss costs a level, and a margin a few cells.
+_FEW = 50  # So many cells cost nothing, and splitting all shows the decay at every vertex.
 _GROWTH = (1.1, 5.0)  # Of the cells in one step, apart from grading. Less is not worth a level.
 _CLOSURE = 1.3  # New cells, over those that were asked for.
 _EXPONENTS = (0.15, 0.6)  # The least λ that is believed; and the most that is singular, over p.
@@ -74,7 +75,7 @@ class Grader:
         vertices, exponents = self._singularities(partition, shares, orders)
         if not largest(comm, excess[:, open_]) > 1:
             return None
-        if count * 2**self._dim <= min(FEW_CELLS, room * count):
+        if count * 2**self._dim <= min(_FEW, room * count):
             return partition.refine(open_, names)
         regular = open_ & (exponents == orders).all(axis=0)
         halvings = (np.log2(excess + 1e-300) / orders).max(axis=0)[regular]
@@ -133,7 +134,8 @@ class Grader:
         """For each cell, its most singular vertex, and λ there."""
         rates = np.array([decay.exponents(partition, s) for decay, s in zip(self._decays, shares)])
         least, most = _EXPONENTS[0], _EXPONENTS[1] * orders[..., None]
-        rates = np.where(rates < most, np.maximum(rates, least), orders[..., None])
+        # With a margin, since an error in λ grows with each halving.
+        rates = np.where(rates < most, np.maximum(0.9 * rates, least), orders[..., None])
         cells, slowest = np.arange(partition.count), rates.min(axis=0).argmin(axis=1)
         return partition.corners[cells, slowest], rates[:, cells, slowest]
 
@@ -145,7 +147,7 @@ class Grader:
         once, twice = (len(ordered) - np.searchsorted(ordered, n - shifts, "right") for n in (0, 1))
         asked = total(self._comm, (2**self._dim - 1) * (once + 2**self._dim * twice))
         growth = 1 + _CLOSURE * asked / count
-        most = min(max(_GROWTH[1], 4 * FEW_CELLS / count), 1 + 0.8 * (room - 1))
+        most = min(max(_GROWTH[1], 4 * _FEW / count), 1 + 0.8 * (room - 1))
         # The shifts fall, and so does the growth.
         wanted = min(np.count_nonzero(growth >= _GROWTH[0]), 2)
         return float(shifts[min(max(wanted, np.count_nonzero(growth > most)), len(shifts) - 1)])

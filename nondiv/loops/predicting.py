@@ -16,7 +16,7 @@ _GROWTH = 3.5  # Of the cells in one step, at most.
 _SINGULAR = {2: 0.2, 3: 0.3}  # A vertex's share falls by less than this when its cells are halved.
 HALVINGS = {2: 24, 3: 4}  # Towards a vertex, in one step.
 _CELLS_A_HALVING = {2: 8, 3: 150}
-FEW_CELLS = 150  # So many cells cost nothing, and splitting all shows the decay at every vertex.
+_FEW = 150  # So many cells cost nothing, and splitting all shows the decay at every vertex.
 _GRADED_SHARE = 0.1  # Of the aim, for all singular vertices together.
 
 
@@ -117,7 +117,7 @@ class Predictor:
         keys, patches = self._vertices.keys, self._vertices.patches
         ratios = np.minimum(self._vertices.ratios, 0.8)
 
-        if count * 2**dim <= min(FEW_CELLS, room * count):
+        if count * 2**dim <= min(_FEW, room * count):
             return Step(np.ones(len(shares), dtype=int), keys[:0], np.empty(0, dtype=int))
         singular = np.flatnonzero(ratios > _SINGULAR[dim])
         excess = patches[singular] * len(singular) / (_GRADED_SHARE * _AIM)

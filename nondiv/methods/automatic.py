@@ -15,7 +15,8 @@ from nondiv.methods.weighted import Weighted
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import log, total
 
-_RAISE_AT = (300, 5000)  # Reductions from which one more degree pays.
+# Reductions from which the degrees 4, 5 and 6 pay: for a bound, and for `Galerkin`'s values.
+_RAISE_AT = {False: (300, 5000), True: (0, 1000, 1e6)}
 _ROOM = 30
 _FEW_CELLS = 100
 _FITTING_CELLS = 2000  # That fitting may add to the first mesh, besides doubling it.
@@ -76,24 +77,22 @@ class Automatic(SimplexScheme):
     def for_reduction(self, equation: Equation, factor: float, room: float) -> "Automatic":
         """With the degree that suits an estimate which has still to fall by this factor, while the
         unknowns may grow by the factor `room`. High degrees gain nothing where data are rough
-        inside cells, or controls switch."""
-        rough = equation.level_sets or equation.lookouts.narrow[0].switches or not equation.linear
-        rough = rough or any(
-            isinstance(key, Sampled) for key in equation.coefficients.fields.functions
-        )
-        if rough or equation.region.boundary.curved or equation.region.dim == 3 or room < _ROOM:
+        inside cells, nor for a bound where controls switch."""
+        sources, region = equation.coefficients.fields.functions, equation.region
+        rough = equation.level_sets or equation.lookouts.narrow[0].switches
+        rough = rough or any(isinstance(key, Sampled) for key in sources)
+        for_values = self.form == "galerkin"
+        if rough or not (equation.linear or for_values) or region.boundary.curved:
             return self
-        return replace(self, degree=max(self.degree, 3 + sum(factor > step for step in _RAISE_AT)))
+        if region.dim == 3 or room < _ROOM:
+            return self
+        degree = 3 + sum(factor > step for step in _RAISE_AT[for_values])
+        return replace(self, degree=max(self.degree, degree))
 
     def fallback(self, equation: Equation) -> "Automatic | None":
         """The same with `Weighted` in place of `Galerkin`, if it has that."""
         form = "weighted" if equation.why_no_bound(equation.cordes) else "both"
         return replace(self, form=form, degree=3) if self.has_adjoint else None
-
-
-def galerkin_degree(equation: Equation) -> int:
-    """A higher one gains nothing where controls switch, and costs too much in 3D."""
-    return 4 if equation.linear and equation.region.dim == 2 else 3
 
 
 def _form(equation: Equation, for_values: bool, tol: bool) -> tuple[str, str]:
@@ -131,7 +130,7 @@ def choose(equation: Equation, for_values: bool, tol: bool, once: bool) -> Autom
     mesh is the domain's own. Collective."""
     (form, reason), fitted = _form(equation, for_values, tol), worth_fitting(equation)
     energy = _FORMS[form][1] and equation.has_energy and not equation.cordes.alpha
-    degree = 3 if form == "gradient" else galerkin_degree(equation)
+    degree = 3 if form == "gradient" else Galerkin().degree
     # A mesh of a few cells can give u only at a high degree, which then costs nothing.
     few = total(equation.region.comm, equation.region.start.count) <= _FEW_CELLS
     degree = MAX_DEGREE if once and few and equation.region.dim == 2 else degree
