@@ -22,10 +22,11 @@ def _summed(space: fem.FunctionSpace, count: int, cell_matrices: CellMatrices) -
     for some in cell_matrices():
         values[start : start + len(some)] = some
         start += len(some)
-    steps = np.arange(nodes.size + 1, dtype=np.int32)
-    rows = values.ravel(), np.tile(nodes, width).ravel(), width * steps.astype(np.int64)
+    # A product adds up the cells' rows faster than sorting their entries does.
+    steps = np.arange(nodes.size + 1, dtype=np.int32 if values.size < 2**31 else np.int64)
+    rows = values.ravel(), np.tile(nodes, width).ravel(), width * steps
     adding = sparse.csc_array((np.ones(nodes.size), nodes.ravel(), steps), (size, nodes.size))
-    return adding.tocsr() @ sparse.csr_matrix(rows, (nodes.size, size))
+    return adding.tocsr() @ sparse.csr_array(rows, (nodes.size, size))
 
 
 def assemble_cell_matrices(space: fem.FunctionSpace, cell_matrices: CellMatrices) -> PETSc.Mat:

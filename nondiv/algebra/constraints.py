@@ -16,18 +16,22 @@ from nondiv.support.types import Mask
 def distributed(
     comm: Comm, rows: sparse.csr_array, owned_columns: int, row_block: int = 1, block: int = 1
 ) -> PETSc.Mat:
-    """The PETSc matrix of which this rank holds `rows`, with global column numbers."""
+    """The PETSc matrix of which this rank holds `rows`, with global column numbers. It may
+    share their memory."""
     rows.sort_indices()
     start = offset(comm, owned_columns)
-    own = (rows.indices >= start) & (rows.indices < start + owned_columns)
 
-    def part(chosen: np.ndarray, shift: int) -> tuple[np.ndarray, ...]:
-        starts = np.concatenate([[0], np.cumsum(chosen)])[rows.indptr]
-        columns = rows.indices[chosen] - shift
-        return starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), rows.data[chosen]
+    def layout(starts: np.ndarray, columns: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:
+        return *(np.asarray(each, PETSc.IntType) for each in (starts, columns)), data
 
     # PETSc adopts arrays in its own layout, which is much faster than inserting rows.
-    arrays = part(own, start) if comm.size == 1 else (part(own, start), part(~own, 0))
+    arrays: tuple[object, ...] = layout(rows.indptr, rows.indices, rows.data)
+    if comm.size > 1:
+        own = (rows.indices >= start) & (rows.indices < start + owned_columns)
+        others = np.flatnonzero(~own)
+        starts = np.searchsorted(others, rows.indptr)
+        inside = layout(rows.indptr - starts, rows.indices[own] - start, rows.data[own])
+        arrays = inside, layout(starts, rows.indices[others], rows.data[others])
     sizes = (rows.shape[0], None), (owned_columns, None)
     return PETSc.Mat().createAIJWithArrays(sizes, arrays, (row_block, block), comm)
 

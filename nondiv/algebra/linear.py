@@ -130,14 +130,8 @@ class LinearSolver:
             correction = system.vectors()[1]
 
             def add(load: np.ndarray, function: fem.Function, share: float, adjoint: bool) -> None:
-                adjoint = adjoint and not equations.symmetric
-                rhs = system.reduced(load)
-                if adjoint and system.kind == "direct" and system.solver is not None:
-                    system.solver.solveTranspose(rhs, correction)
-                else:
-                    self._solve(
-                        system.transposed if adjoint else system, rhs, correction, Accuracy(share)
-                    )
+                transposed = adjoint and not equations.symmetric
+                self._solve(system, system.reduced(load), correction, Accuracy(share), transposed)
                 system.add(0, correction.array, function)
 
             yield add
@@ -153,16 +147,22 @@ class LinearSolver:
             yield system
 
     def _solve(
-        self, system: System, rhs: PETSc.Vec, correction: PETSc.Vec, accuracy: Accuracy
+        self,
+        system: System,
+        rhs: PETSc.Vec,
+        correction: PETSc.Vec,
+        accuracy: Accuracy,
+        transposed: bool = False,
     ) -> None:
-        fault = self._attempt(system, rhs, correction, accuracy)
+        attempt = partial(self._attempt, system, rhs, correction, accuracy, transposed)
+        fault = attempt()
         if fault and system.kind == "multigrid" and not self._chosen:
             message = f"Multigrid stalled ({fault}); solving directly from here on."
             log(system.comm, logging.WARNING, message)
             needed = bytes_needed(system.equations, direct=True)
             memory.require(system.comm, needed, "The direct solve after multigrid stalled")
             self._stalled, system.kind, system.solver = True, "direct", None
-            fault = self._attempt(system, rhs, correction, accuracy)
+            fault = attempt()
         if fault:
             remedy = (
                 "Check petsc_options, or leave them out."
@@ -204,19 +204,31 @@ class LinearSolver:
         return "direct" if small or self._stalled or "ksp_type" in self._options else "multigrid"
 
     def _attempt(
-        self, system: System, rhs: PETSc.Vec, correction: PETSc.Vec, accuracy: Accuracy
+        self,
+        system: System,
+        rhs: PETSc.Vec,
+        correction: PETSc.Vec,
+        accuracy: Accuracy,
+        transposed: bool,
     ) -> str | None:
         """Solve, with the system's solver if it has one; or say what went wrong."""
         if not math.isfinite(rhs.norm()):
             return "the right-hand side overflows"
         try:
             for workspace in (40, 200, 1000, 5000):
-                ksp = system.solver or self._configured(system, accuracy, workspace)
-                if system.solver and system.kind != "direct" and "ksp_rtol" not in self._options:
+                if system.kind != "direct" and transposed != system.transposed:
+                    system.transpose()  # PETSc's smoothers have no true transposes.
+                if not (ksp := system.solver):
+                    with system.making_solver():
+                        ksp = self._configured(system, accuracy, workspace)
+                elif system.kind != "direct" and "ksp_rtol" not in self._options:
                     ksp.setTolerances(rtol=_relative(system.equations, accuracy))
-                ksp.solve(rhs, correction)
+                turned = transposed != system.transposed
+                (ksp.solveTranspose if turned else ksp.solve)(rhs, correction)
+                if ksp.getConvergedReason() > 0:
+                    break
                 pc = system.keep(ksp.getPC())
-                if ksp.getConvergedReason() > 0 or pc.getFactorSolverType() != "mumps":
+                if pc.getFactorSolverType() != "mumps":
                     break
                 code = system.keep(pc.getFactorMatrix()).getMumpsInfog(1)
                 if code == -13:
@@ -230,7 +242,7 @@ class LinearSolver:
         self._warn_of_unused(system, ksp)
         if ksp.getConvergedReason() <= 0:
             return f"{_reason(ksp)} after {ksp.getIterationNumber()} iterations"
-        if ksp.getType() == "preonly" and not system.solver:
+        if ksp.getType() == "preonly" and not (system.solver or turned):
             # PETSc reports success here whatever the preconditioner did.
             residual = system.keep(rhs.duplicate())
             system.keep(ksp.getOperators()[0]).mult(correction, residual)
@@ -252,7 +264,7 @@ class LinearSolver:
             "ksp_rtol": _relative(equations, accuracy),
             "ksp_atol": 0.0 if "ksp_rtol" in self._options else accuracy.absolute,
             "ksp_max_it": 10_000 if self._chosen else _STALLED * (1 + equations.saddle),
-            "ksp_gmres_restart": 60,
+            "ksp_gmres_restart": equations.restart,
             "ksp_fcg_mmax": 4,
             "ksp_fcg_nprealloc": 4,
             "ksp_fcg_truncation_type": "standard",

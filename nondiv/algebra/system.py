@@ -1,8 +1,7 @@
 """A block system PᵀKP y = Pᵀ(F − Kx) for the correction y of some constrained functions x."""
 
-import copy
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from types import TracebackType
@@ -73,6 +72,7 @@ class Equations:
 
     Attributes:
         stiffness: About how many times the usual number of iterations multigrid will take.
+        restart: Of GMRES, which keeps about so many vectors.
     """
 
     unknowns: Sequence[Unknown]
@@ -81,6 +81,7 @@ class Equations:
     symmetric: bool
     squares: Sequence[Squares] = ()
     stiffness: float = 1.0
+    restart: int = 60
 
     @property
     def saddle(self) -> bool:
@@ -108,6 +109,7 @@ class System(ExitStack):
 
     def __init__(self, equations: Equations) -> None:
         super().__init__()
+        self._for_solver = False
         self.equations, self.unknowns = equations, equations.unknowns
         self.comm = self.unknowns[0].function.function_space.mesh.comm
         self.callback(PETSc.garbage_cleanup, self.comm)
@@ -119,7 +121,7 @@ class System(ExitStack):
         self.stand_ins: dict[int, PETSc.Mat] = {}
         self.scales: list[PETSc.Vec] = []
         self.solver: PETSc.KSP = None
-        self.kind = "direct"
+        self.kind, self.transposed = "direct", False
 
     def __exit__(
         self,
@@ -133,8 +135,27 @@ class System(ExitStack):
         return super().__exit__(kind, error, trace)
 
     def keep(self, thing: PETSc.Object) -> PETSc.Object:
-        self.callback(thing.destroy)
+        (self._solver_parts if self._for_solver else self).callback(thing.destroy)
         return thing
+
+    @contextmanager
+    def making_solver(self) -> Iterator[None]:
+        """What is kept meanwhile goes with the solver, which replaces any earlier one."""
+        self._solver_parts.close()
+        self._for_solver = True
+        try:
+            yield
+        finally:
+            self._for_solver = False
+
+    def transpose(self) -> None:
+        """For a single unknown. Keeping both, each with its multigrid, would double the memory."""
+        self._solver_parts.close()
+        old = self.blocks[0, 0]
+        self.blocks[0, 0] = self.keep(old.transpose(PETSc.Mat()))
+        without_inodes(self.blocks[0, 0])
+        old.destroy()
+        self.solver, self.transposed = None, not self.transposed
 
     def assemble(self) -> None:
         equations = self.equations
@@ -149,6 +170,7 @@ class System(ExitStack):
         for P, load, rhs in zip(self.P, loads, self.rhs):
             P.multTranspose(load, rhs)
         self._scale()
+        self._solver_parts = self.enter_context(ExitStack())
 
     def _coefficients(self, i: int, cells: np.ndarray) -> np.ndarray:
         """The local numbers of the cells' coefficients of an unknown."""
@@ -324,15 +346,6 @@ class System(ExitStack):
         self.P[0].multTranspose(full, rhs)
         rhs.pointwiseMult(rhs, self.scales[0])
         return rhs
-
-    @cached_property
-    def transposed(self) -> "System":
-        """For a single unknown. This system frees what that one makes."""
-        other = copy.copy(self)
-        other.blocks = {(0, 0): self.keep(self.blocks[0, 0].transpose(PETSc.Mat()))}
-        other.solver = None
-        without_inodes(other.blocks[0, 0])
-        return other
 
     @cached_property
     def _work(self) -> list[list[PETSc.Vec]]:

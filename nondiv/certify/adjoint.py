@@ -25,7 +25,6 @@ from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
 from nondiv.methods.galerkin import GalerkinLevel
 from nondiv.methods.parts.dirichlet import JUMP_REACH
-from nondiv.methods.parts.pair import Approximation
 from nondiv.points.blocks import expansions
 from nondiv.points.integrands import joined
 from nondiv.points.locate import Locator
@@ -36,7 +35,7 @@ from nondiv.support.types import Mask, Points
 _LOCAL, _POLLUTION = 5.0, 8.0
 _MISSED = 2.0  # That response is itself computed on this mesh.
 _MOST_ADJOINTS = 16  # More points share them, which raises the estimate.
-_ROUGHLY = 1e-2  # The accuracy of an iterative solve whose result is itself an error.
+_ROUGHLY = 0.03  # The accuracy of an iterative solve whose result is itself an error.
 
 
 @dataclass(frozen=True)
@@ -66,16 +65,16 @@ class _Responses:
         """The load of these masses, each spread evenly over its cell."""
         return self._expand[0][:, None] * masses
 
-    def solution(self, load: np.ndarray, adjoint: bool = False) -> _InCells:
+    def adjoint(self, load: np.ndarray) -> _InCells:
         # The highest degree must stand out from the error of iteration, summed over all cells.
-        return self.in_cells(self._solve(load, _ROUGHLY / self._level.cells.global_count, adjoint))
+        return self.in_cells(self.solve(load, _ROUGHLY / self._level.cells.global_count, True))
 
     def peak(self, load: np.ndarray, cells: Mask) -> float:
         """The size of the response in the given cells."""
-        nodal = self._solve(load, _ROUGHLY, False).x.array[self._level.nodes[:, cells]]
+        nodal = self.solve(load, _ROUGHLY, False).x.array[self._level.nodes[:, cells]]
         return largest(self._level.cells.comm, np.abs(nodal))
 
-    def _solve(self, load: np.ndarray, accuracy: float, adjoint: bool) -> fem.Function:
+    def solve(self, load: np.ndarray, accuracy: float, adjoint: bool) -> fem.Function:
         self._function.x.array[:] = 0.0
         self._level.inverse(self._level.assembled(load), self._function, accuracy, adjoint)
         return self._function
@@ -91,18 +90,13 @@ def _point_loads(level: GalerkinLevel, points: Points) -> tuple[np.ndarray, Mask
     return loads, holders
 
 
-def _adjoint_errors(
-    level: GalerkinLevel, responses: _Responses, mean: np.ndarray, z: _InCells
-) -> np.ndarray:
-    """Each cell's part in the relative error of ∫z, for the adjoint z of the load `mean`.
-
-    ∫z is also the mean of the exit time w, which solves γLw = −1; so the estimate applies to it.
-    A mesh that misses how much the equation amplifies shows here, whatever the data are.
-    """
-    w = responses.solution(joined([inner.vectors(1.0) for inner in level.inner], len(mean)))
-    size = abs(float(total(level.cells.comm, np.sum(mean * w.nodal))))
-    errors = _POLLUTION * unit_load_masses(level, w.nodal) * z.oscillation
-    return errors / size if size else np.ones(len(errors))
+def _exit_time(
+    level: GalerkinLevel, responses: _Responses, mean: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The mean and the residual masses of w, which solves γLw = −1."""
+    load = joined([inner.vectors(1.0) for inner in level.inner], len(mean))
+    w = responses.solve(load, _ROUGHLY**2, False).x.array[level.nodes]
+    return abs(float(total(level.cells.comm, np.sum(mean * w)))), unit_load_masses(level, w)
 
 
 def _values(
@@ -115,12 +109,16 @@ def _values(
     cells, comm, responses = level.cells, level.cells.comm, _Responses(level)
     (gaps, sources), u = boundary, responses.in_cells(level.pair.u)
     mean = responses.sources(normalised(comm, means.volumes))
-    of_mean = responses.solution(mean, adjoint=True)
-    doubt = _adjoint_errors(level, responses, mean, of_mean)
-
     loads, counted = ([], level.values.resolvable) if at is None else _point_loads(level, at)
+    missed = responses.peak(residual.tested + residual.missed, counted)
+
+    # All this needs a z that is about right. ∫z is the mean of the exit time, whose estimate
+    # therefore shows, whatever the data, if the mesh misses how much the equation amplifies.
+    (size, masses), of_mean = _exit_time(level, responses, mean), responses.adjoint(mean)
+    doubt = _POLLUTION * masses * of_mean.oscillation / size if size else np.ones(cells.count)
+
     far, (pollution, blame) = 0.0, np.zeros((2, cells.count))
-    for z in [of_mean] if at is None else (responses.solution(x, adjoint=True) for x in loads):
+    for z in [of_mean] if at is None else map(responses.adjoint, loads):
         own = residual.mass * z.oscillation + sources * z.size
         far, pollution = max(far, float(total(comm, own.sum()))), np.maximum(pollution, own)
         blame += np.abs(np.sum(residual.missed * z.nodal, axis=0))
@@ -129,7 +127,6 @@ def _values(
         # that have this mean show how high.
         masses = np.divide(pollution, z.size, out=np.zeros(cells.count), where=z.size > 0)
         far = max(far, responses.peak(responses.sources(masses), counted))
-    missed = responses.peak(residual.tested + residual.missed, counted)
 
     local = counted * (_LOCAL * means.local_errors(residual.mass, u.oscillation) + gaps)
     far, missed, worst = _POLLUTION * far, _MISSED * missed, largest_with_place(cells, local)
@@ -147,11 +144,11 @@ def _values(
 
 
 def estimate_galerkin(
-    level: GalerkinLevel, result: Approximation, sampler: Sampler, known: Cordes, at: Points | None
+    level: GalerkinLevel, sampler: Sampler, known: Cordes, at: Points | None
 ) -> Estimate:
     """With the largest error of u at the points `at`, or else in the domain. Collective."""
     equation, cells, means = level.equation, level.cells, CellMeans(level)
-    residual = residual_masses(level, result.pair, sampler)
+    residual = residual_masses(level, sampler)
     gaps, _ = boundary = boundary_errors(level, means.volumes)
     # η is about the L² error of the gradient, which has no finite norm at a jump of g.
     reach = means.sizes ** (cells.dim - 2)

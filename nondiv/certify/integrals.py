@@ -268,10 +268,15 @@ def _threshold(comm: Comm, doubts: np.ndarray, share: float, most: float) -> flo
 
 
 def integrate(
-    cells: Cells, parts: Sequence[Part], order: int, diameter: float, enough: float | None = None
+    cells: Cells,
+    parts: Sequence[Part],
+    order: int,
+    diameter: float,
+    enough: float | None = None,
+    share: float = _GOAL,
 ) -> Integrals:
     """For watched functions that are close to polynomials of degree `order`. Halving stops at the
-    doubt `enough`, by default a share of the integral. Collective."""
+    doubt `enough`, by default this `share` of the integral. Collective."""
     comm = cells.comm
     quadratures = [_Quadrature(cells, part, order, diameter) for part in parts]
     first = 0.0
@@ -282,7 +287,7 @@ def integrate(
         watched, spent, doubt = total(comm, [*own, doubts.sum()]).tolist()
         first = first or spent
         left = _BUDGET + 5 * first - spent
-        goal = _GOAL * watched if enough is None else enough
+        goal = share * watched if enough is None else enough
         if doubt <= goal:
             break
         least = _threshold(comm, doubts, min(_BULK, 1.1 - goal / doubt), left / each)

@@ -9,10 +9,12 @@ from nondiv.certify.integrals import Part, Sample, integrate
 from nondiv.certify.residuals import Spread, squared_errors
 from nondiv.equations.sampling import Sampler
 from nondiv.methods.galerkin import GalerkinLevel
-from nondiv.methods.parts.pair import Pair, SmoothJet
+from nondiv.methods.parts.pair import SmoothJet
 from nondiv.points.blocks import Block, PieceBlock, expansions
 from nondiv.points.integrands import joined
 from nondiv.support.parallel import total
+
+_DOUBT = 0.3  # Of the integral. An estimate needs no more than its first digit.
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,11 @@ def unit_load_masses(level: GalerkinLevel, w: np.ndarray) -> np.ndarray:
 class _Residuals:
     """|γ(Lu − f)|, the errors, and the residual's moments against orthonormal polynomials."""
 
-    def __init__(self, level: GalerkinLevel, reported: Pair, sampler: Sampler) -> None:
-        self._level, self._reported, self._sampler = level, reported, sampler
+    def __init__(self, level: GalerkinLevel, sampler: Sampler) -> None:
+        self._level, self._sampler = level, sampler
         exact = level.equation.exact
         self._exact = None if exact is None else SmoothJet(exact, level.cells)
+        self._reported = level.averaged if exact else level.pair
         self._spread = Spread(level.equation, level.cells, level.pair)
         self.count = 4 + len(level.nodes)
 
@@ -75,8 +78,8 @@ class _Residuals:
         return np.max(self._level.weight(block), axis=0) * self._spread(block)
 
 
-def residual_masses(level: GalerkinLevel, reported: Pair, sampler: Sampler) -> Masses:
-    """The errors are those of the `reported` pair. Collective."""
+def residual_masses(level: GalerkinLevel, sampler: Sampler) -> Masses:
+    """Collective."""
     equation, cells, u, width = level.equation, level.cells, level.pair.u, len(level.nodes)
     inside, derivatives = level.residuals()
     jumps, tested = _jump_masses(level, derivatives), level.tested(inside, derivatives)
@@ -86,9 +89,9 @@ def residual_masses(level: GalerkinLevel, reported: Pair, sampler: Sampler) -> M
         mass = joined([inner.integrate(np.abs(r)) for inner, r in pairs])
         exact = joined([inner.moments(r) for inner, r in pairs], width)
         return Masses(mass + jumps, tested, exact - by_form, [])
-    integrands = _Residuals(level, reported, sampler)
+    integrands = _Residuals(level, sampler)
     part = Part(np.arange(cells.count), integrands, equation.lookouts.on(cells)[0])
-    found = integrate(cells, [part], level.order, equation.region.boundary.diameter)
+    found = integrate(cells, [part], level.order, equation.region.boundary.diameter, share=_DOUBT)
     exact = expansions(u.function_space.ufl_element(), cells.type)[0].T @ found.others[4:]
     own = [found.others[1:4].sum(axis=1), found.diverges[2:5].any(axis=1)]
     squares, infinite = total(cells.comm, own)

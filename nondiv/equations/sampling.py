@@ -97,7 +97,9 @@ class _Enumerator(Sampler):
 class _Tabulated(Sampler):
     """The same for controls whose data are constants, by one product of matrices."""
 
-    def __init__(self, equation: Equation, controls: Controls, cells: Cells, principal: bool) -> None:
+    def __init__(
+        self, equation: Equation, controls: Controls, cells: Cells, principal: bool
+    ) -> None:
         super().__init__(equation, cells, principal)
         self._controls, self._dim, self._table = controls, cells.dim, np.empty(0)
         self._lower_order = equation.coefficients.lower_order

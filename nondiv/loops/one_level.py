@@ -107,12 +107,12 @@ def solve_level(
     with closing(level):
         result, sampler, iterations, policies = _solved(level, solver, accuracy, start)
         if isinstance(level, GalerkinLevel):
-            found = estimate_galerkin(level, result, sampler, known, at)
+            found = estimate_galerkin(level, sampler, known, at)
         elif isinstance(level, WeightedLevel):
             found = estimate_weighted(level, result, sampler, known)
         else:
             found = estimate(level, result, sampler, known)
-    pair = result.pair
+    pair = level.averaged if isinstance(level, GalerkinLevel) else result.pair
     if (companion := level.companion) is not None:
         accuracy = Accuracy(_ALGEBRAIC_SHARE) if previous else _accuracy(companion, None)
         start = previous.state.companion if previous else None

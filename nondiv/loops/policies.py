@@ -15,7 +15,6 @@ from nondiv.support.tensors import flatten
 from nondiv.support.types import Vector
 
 MAX_ITERATIONS = 40
-_DEFECT = 1e-3  # Of the residual, which the bound measures with the best control in any case.
 _QUICK = 0.25  # Newton's method lowers the defect by far more than this in a step.
 _ROUNDING = 1e-11
 
@@ -55,12 +54,14 @@ def iterate_policies(
     sampler: Sampler,
     solver: LinearSolver,
     accuracy: Accuracy,
-    share: float = _DEFECT,
+    share: float | None = None,
 ) -> int:
     """Solve, starting from the controls that the forms hold. Returns the number of solves.
 
-    It stops when better controls would change the residual by at most this `share` of itself.
+    It stops when better controls would change the residual by at most this `share` of itself,
+    by default the level's `policy_defect`.
     """
+    share = share or level.policy_defect
     functions = [f for f in (level.pair.u, level.pair.w) if f is not None]
     history: list[float] = []
     step = 1.0

@@ -10,13 +10,16 @@ drift dominates a cell. For a constant A this is Galerkin's method.
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
 
 from nondiv.algebra.linear import Accuracy, Inverse, LinearSolver
 from nondiv.algebra.system import Equations
+from nondiv.data.sources import Sampled
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms, upper
 from nondiv.equations.sampling import Choice
@@ -38,7 +41,7 @@ from nondiv.support.tensors import dot
 from nondiv.support.types import Matrix, Values, Vector
 
 _PASS = 1e-5  # Of each of the two solves for u, if they are iterative.
-_STIFFNESS = 2.0  # A factorisation serves six solves, so it pays up to larger sizes.
+_RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ def _extrapolation(cell: basix.CellType, degree: int, inner: Rule, outer: Rule) 
 
 def _compact(values: Values) -> Values:
     """One row, if the values are constant in each cell."""
-    return values[:1] if np.ndim(values) == 2 and (values == values[:1]).all() else values
+    return values[:1].copy() if np.ndim(values) == 2 and (values == values[:1]).all() else values
 
 
 class GalerkinLevel(Discretisation):
@@ -107,6 +110,7 @@ class GalerkinLevel(Discretisation):
     """
 
     principal = True
+    policy_defect = 0.02  # The estimate holds the effect of what is left.
     inverse: Inverse
 
     def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
@@ -133,6 +137,14 @@ class GalerkinLevel(Discretisation):
         """γ takes out the contrast of a jump, and has no use where there is none."""
         return 1.0 if self.equation.continuous else self.bounded_gamma(choice)
 
+    @property
+    def stiffness(self) -> float:
+        """A factorisation serves six solves, so it pays up to larger sizes; the more so if A is
+        anisotropic, or the drift dominates. Collective."""
+        anisotropy = max(1.0, self.cordes.condition / 3) ** 0.5 if self.cells.dim == 2 else 1.0
+        streamlines = any(len(inner.Q) > 1 for inner in self.inner)
+        return 1.8 * anisotropy * (4 if self.cells.comm.allreduce(streamlines, MPI.LOR) else 1)
+
     def weight(self, block: Block) -> Values:
         return np.abs(block.determinant) ** 0.5
 
@@ -154,9 +166,10 @@ class GalerkinLevel(Discretisation):
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         self.close()
-        equations = Equations(
-            [self._u.unknown()], {(0, 0): self._matrices}, {}, self._symmetric, (), _STIFFNESS
-        )
+        unknowns, matrix = [self._u.unknown()], {(0, 0): self._matrices}
+        equations = Equations(unknowns, matrix, {}, self._symmetric, (), self.stiffness)
+        if self.cells.dim == 2:
+            equations = replace(equations, restart=_RESTART)
         self.inverse = self._open.enter_context(solver.inverse(equations))
         # The second pass restores what rounding in the matrix takes from a weakly held constant.
         for _ in range(1 + self.equation.linear):
@@ -164,9 +177,18 @@ class GalerkinLevel(Discretisation):
             self.inverse(residual, self.pair.u, _PASS, False)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
-        self._w = Field(self._spaces, self._element, vector=True)
-        self._w.average_gradient(self.pair.u)
-        return Approximation(Pair(self.pair.u, self._w.function))
+        return Approximation(self.pair)
+
+    @property
+    def averaged(self) -> Pair:
+        """u, with its gradient averaged at the nodes. Collective."""
+        return Pair(self.pair.u, self._w.function)
+
+    @cached_property
+    def _w(self) -> Field:
+        w = Field(self._spaces, self._element, vector=True)
+        w.average_gradient(self.pair.u)
+        return w
 
     def neighbour(self) -> Approximation:
         """u and its averaged gradient, with the boundary data that a bound needs."""
@@ -198,9 +220,18 @@ class GalerkinLevel(Discretisation):
 
     @property
     def integrates_exactly(self) -> bool:
-        """Whether the residual is known to be a polynomial of the degree of u in each cell."""
-        constant = not self.equation.coefficients.fields.program.inputs
-        return constant and self.equation.linear and not self.cells.curved
+        """Whether the data are known to be constant in each cell, on all ranks. Collective."""
+        equation, cells = self.equation, self.cells
+        sampled = any(isinstance(key, Sampled) for key in equation.coefficients.fields.functions)
+        if (
+            sampled
+            or cells.curved
+            or not equation.linear
+            or equation.lookouts.on(cells)[0].switches
+        ):
+            return False
+        varying = any(np.shape(a)[:1] > (1,) for terms in self.terms for a in terms.entries())
+        return not cells.comm.allreduce(varying, MPI.LOR)
 
     @property
     def _symmetric(self) -> bool:

@@ -144,6 +144,7 @@ class Discretisation(ABC):
     ndof: int
     pair: Pair
     principal = False
+    policy_defect = 1e-3  # Of the residual, which the bound measures with the best control anyway.
     companion: "Discretisation | None" = None
 
     def __init__(
