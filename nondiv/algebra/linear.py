@@ -16,7 +16,8 @@ from petsc4py import PETSc
 
 from nondiv.algebra import multigrid
 from nondiv.algebra.direct import has_mumps, lu_options
-from nondiv.algebra.system import Equations, Squares, System
+from nondiv.algebra.equations import Equations, Squares
+from nondiv.algebra.system import System
 from nondiv.support import memory
 from nondiv.support.errors import InputError, MemoryLimitError, SolverError
 from nondiv.support.limits import failed_allocation

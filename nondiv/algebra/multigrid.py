@@ -12,7 +12,8 @@ from scipy import sparse
 from nondiv.algebra.coarsening import interpolations
 from nondiv.algebra.constraints import blocked, distributed
 from nondiv.algebra.direct import lu_options
-from nondiv.algebra.system import Coarse, System, without_inodes
+from nondiv.algebra.equations import Coarse
+from nondiv.algebra.system import System, without_inodes
 
 _FACTORED_UP_TO = {2: 20_000, 3: 3_000}  # Unknowns on the coarsest level.
 _SMOOTHER = {

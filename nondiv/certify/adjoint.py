@@ -109,7 +109,7 @@ def _values(
     cells, comm, responses = level.cells, level.cells.comm, _Responses(level)
     (gaps, sources), u = boundary, responses.in_cells(level.pair.u)
     mean = responses.sources(normalised(comm, means.volumes))
-    loads, counted = ([], level.values.resolvable) if at is None else _point_loads(level, at)
+    loads, counted = (mean[:0], level.values.resolvable) if at is None else _point_loads(level, at)
     missed = responses.peak(residual.tested + residual.missed, counted)
 
     # All this needs a z that is about right. ∫z is the mean of the exit time, whose estimate

@@ -20,7 +20,7 @@ def _missed_by_quadrature(level: GalerkinLevel, wall: Wall, chosen: Mask) -> np.
     explored = Exploration(wall.lookout, cells, whole, rim.boundary.diameter)
     finer, means = plain(simplex(cells.dim - 1), 2 * level.order + 4), np.zeros(len(chosen))
     with together(cells.comm):
-        for sign, pieces, rule in ((1, explored.pieces, finer), (-1, whole, level.facet_rule)):
+        for sign, pieces, rule in ((1, explored.pieces, finer), (-1, whole, level.fluxes.rule)):
             for block in rim.piece_blocks(pieces, rule):
                 direction, k, h = natural_terms(evaluate(block), block)
                 condition = dot(direction, block.gradient(u)[0]) + k * block.values(u)[0] - h
@@ -36,7 +36,7 @@ def _missed_by_curving(level: GalerkinLevel, wall: Wall, chosen: Mask) -> np.nda
     rim, u, changes = level.rim, level.pair.u, np.zeros(len(chosen))
     evaluate = wall.fields.on(level.cells)
     with together(level.cells.comm):
-        for block in rim.blocks(chosen, level.facet_rule):
+        for block in rim.blocks(chosen, level.fluxes.rule):
             direction, k, _ = natural_terms(evaluate(block), block)
             rows = zip(block.hessian(u), block.gradient(u)[0])
             change = dot([dot(row, direction) + k * slope for row, slope in rows], block.offsets)
@@ -58,5 +58,4 @@ def boundary_errors(level: GalerkinLevel, volumes: np.ndarray) -> tuple[np.ndarr
             fluxes += _missed_by_quadrature(level, wall, chosen)
         if rim.boundary.curved:
             fluxes += _missed_by_curving(level, wall, chosen)
-    a = level.a[level.facets.rows(rim.local), rim.owners].max(axis=0)
-    return gaps, np.bincount(rim.owners, a * areas * fluxes, cells.count)
+    return gaps, np.bincount(rim.owners, level.fluxes.on_boundary * areas * fluxes, cells.count)

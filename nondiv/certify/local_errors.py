@@ -4,11 +4,9 @@ import numpy as np
 
 from nondiv.certify.values import sizes_and_volumes
 from nondiv.meshes.facets import edge_vertices
-from nondiv.methods.galerkin import GalerkinLevel
+from nondiv.methods.galerkin import SEMI_DEFINITE, GalerkinLevel
 from nondiv.points.integrands import cell_mean, joined
-from nondiv.support.tensors import adjugate, dot, flatten
-
-_SEMI_DEFINITE = 1e-4  # Such an A counts as one with this ratio of eigenvalues.
+from nondiv.support.tensors import adjugate, flatten, quadratic_form
 
 
 class CellMeans:
@@ -28,13 +26,13 @@ class CellMeans:
     def local_errors(self, masses: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """local_T, from m_T and the size of the part of u of the highest degree."""
         cells, factor = self._cells, 4 * self._degree
-        regular = _SEMI_DEFINITE * self.diffusivity * np.eye(cells.dim)[..., None]
+        regular = SEMI_DEFINITE * self.diffusivity * np.eye(cells.dim)[..., None]
         cofactors, determinant = adjugate(self._A + regular)
         stiffness = factor * determinant ** (1 / cells.dim) * self.sizes ** (cells.dim - 2)
         # Along a cell that is long in the metric of A, a residual meets far less resistance.
         # Whether it lies that way shows in u itself, whose last term exceeds its error.
         edges = np.diff(cells.corners[:, edge_vertices(cells.dim)], axis=2)[:, :, 0].T
-        longest = dot(edges, [dot(row, edges) for row in cofactors]).max(axis=0) / determinant
+        longest = quadratic_form(cofactors, edges).max(axis=0) / determinant
         lengthwise = 8 * cells.dim * factor * self.volumes / longest
         across, along = (masses / (s + self._c * self.volumes) for s in (stiffness, lengthwise))
         return np.maximum(across, np.minimum(along, highest / 2))

@@ -13,6 +13,7 @@ from nondiv.methods.parts.pair import SmoothJet
 from nondiv.points.blocks import Block, PieceBlock, expansions
 from nondiv.points.integrands import joined
 from nondiv.support.parallel import total
+from nondiv.support.types import Values
 
 _DOUBT = 0.3  # Of the integral. An estimate needs no more than its first digit.
 
@@ -25,7 +26,7 @@ class Masses:
         mass: m_T = ‖γ(Lu − f)‖_{L¹(T)} + ½‖a_e[∂ₙu]‖_{L¹(∂T)}.
         tested: The form on each of the cell's test functions, (nodes, cells). Once assembled, it
             holds what the linear solve and the policy iteration have left.
-        missed: What the true residual has beyond that: errors of quadrature, and the streamline term.
+        missed: What the true residual has beyond that, through quadrature and upwinding.
         errors: The norms of the errors against `exact`, if there is one.
     """
 
@@ -35,19 +36,12 @@ class Masses:
     errors: list[float]
 
 
-def _jump_masses(level: GalerkinLevel, derivatives: list[np.ndarray]) -> np.ndarray:
-    """½‖a_e[∂ₙu]‖ in L¹ of each cell's boundary, with all of it on the domain's. Collective."""
-    jumps = np.abs(level.facets.summed(joined(derivatives, len(level.sides)))) / level.sides
-    return joined(
-        [outer.integrate(jumps[:, b.index]) for outer, b in zip(level.outer, level.blocks)]
-    )
-
-
 def unit_load_masses(level: GalerkinLevel, w: np.ndarray) -> np.ndarray:
     """m_T for γLw = −1 with homogeneous conditions, from w at each cell's nodes. Collective."""
     parts = [w[:, block.index] for block in level.blocks]
     inside = [inner.integrate(np.abs(inner.apply(x) + 1)) for inner, x in zip(level.inner, parts)]
-    return joined(inside) + _jump_masses(level, [o.apply(x) for o, x in zip(level.outer, parts)])
+    derivatives = [flux.apply(x) for flux, x in zip(level.fluxes.integrands, parts)]
+    return joined(inside) + level.fluxes.jump_masses(derivatives)
 
 
 class _Residuals:
@@ -67,7 +61,7 @@ class _Residuals:
         choice = self._sampler(block, jet)
         factor, weight = level.factor(choice), level.weight(block)
         residual = factor * choice.terms.residual(jet)
-        errors = [0.0, 0.0, 0.0]
+        errors: list[Values] = [0.0, 0.0, 0.0]
         if self._exact:
             errors = squared_errors(self._exact(block), self._reported.jet(block, full=True))
         moments = block.orthonormal(level.order) * residual
@@ -82,7 +76,7 @@ def residual_masses(level: GalerkinLevel, sampler: Sampler) -> Masses:
     """Collective."""
     equation, cells, u, width = level.equation, level.cells, level.pair.u, len(level.nodes)
     inside, derivatives = level.residuals()
-    jumps, tested = _jump_masses(level, derivatives), level.tested(inside, derivatives)
+    jumps, tested = level.fluxes.jump_masses(derivatives), level.tested(inside, derivatives)
     pairs = list(zip(level.inner, inside))
     by_form = joined([inner.vectors(r) for inner, r in pairs], width)
     if level.integrates_exactly and not equation.exact:

@@ -15,7 +15,7 @@ from nondiv.methods.parts.pair import Approximation, SmoothJet
 from nondiv.methods.weighted import WeightedLevel
 from nondiv.points.blocks import Block, PieceBlock
 from nondiv.support.parallel import total
-from nondiv.support.tensors import dot
+from nondiv.support.tensors import dot, quadratic_form
 
 
 class _Residuals:
@@ -34,8 +34,8 @@ class _Residuals:
         factor, (omega,) = level.factor(choice), block.values(level.weights.omega)
         metric = level.metric([[factor * entry for entry in row] for row in choice.terms.A])
         twist = rot(jet.Dw, level.cells.dim)
-        gap = omega * dot(jet.gap, [dot(row, jet.gap) for row in metric])
-        scale = omega * dot(jet.w, [dot(row, jet.w) for row in metric])
+        gap = omega * quadratic_form(metric, jet.gap)
+        scale = omega * quadratic_form(metric, jet.w)
         errors = squared_errors(self._exact(block) if self._exact else None, jet)
         watched = weight * factor * choice.terms.residual(jet)
         size = weight * (abs(factor * choice.terms.f) + abs(jet.Dw[0][0])) + abs(jet.w[0])

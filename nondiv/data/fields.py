@@ -93,6 +93,11 @@ class Fields:
             if source is not None and source not in {*self.functions, *placeholders}:
                 self.functions[source] = source_of(source, region)
 
+    @property
+    def sampled(self) -> bool:
+        """Whether some datum is known only at the points where it is read."""
+        return any(isinstance(key, Sampled) for key in self.functions)
+
     @cached_property
     def timed(self) -> set[str]:
         """The names of the expressions that depend on t."""

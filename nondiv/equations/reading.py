@@ -12,7 +12,7 @@ from nondiv.data.exploring import Exploration
 from nondiv.data.interfaces import found_level_sets, level_sets
 from nondiv.data.lookout import Lookout
 from nondiv.data.smooth import Smooth
-from nondiv.data.sources import Clock, Sampled
+from nondiv.data.sources import Clock
 from nondiv.data.switches import Kind
 from nondiv.domains.region import Region
 from nondiv.equations.coefficients import Coefficients
@@ -126,7 +126,7 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     judge = Judge(region.comm, strict, excused, stated, friedrichs, unique, alpha, exists)
     tally = judge.tally()
     constant = _sample(coefficients, cells, explored, tally) and not (controls or alpha or sets)
-    provable = not (stated or caveat or any(isinstance(key, Sampled) for key in functions))
+    provable = not (stated or caveat or coefficients.fields.sampled)
     floor = epsilon_floor(coefficients, cells, explored.pieces, tally) if provable else None
     cordes = judge(tally, None)
 

@@ -101,7 +101,8 @@ class _Tabulated(Sampler):
         self, equation: Equation, controls: Controls, cells: Cells, principal: bool
     ) -> None:
         super().__init__(equation, cells, principal)
-        self._controls, self._dim, self._table = controls, cells.dim, np.empty(0)
+        self._controls, self._dim = controls, cells.dim
+        self._table: np.ndarray = np.empty(0)
         self._lower_order = equation.coefficients.lower_order
 
     def __call__(self, block: Block, jet: Jet | None) -> Choice:
@@ -115,7 +116,7 @@ class _Tabulated(Sampler):
         factors[-1] = -1.0
         values = factors.reshape(len(entries), -1).T @ (self._controls.sign * gammas * entries)
         index = values.argmax(axis=1).reshape(block.shape)
-        *chosen, gamma = (row[index] if np.ptp(row) else row[0] for row in self._table)
+        *chosen, gamma = (row[index] if np.ptp(row) else row.flat[0] for row in self._table)
         control = list(self._controls.labels.T[:, index])
         return Choice(Terms.from_entries(chosen, self._dim), gamma, gamma, control)
 

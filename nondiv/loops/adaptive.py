@@ -5,33 +5,30 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nondiv.algebra.linear import LinearSolver
-from nondiv.certify.estimate import cut_cells
 from nondiv.certify.findings import Estimate
-from nondiv.data.switches import Kind
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import Statement, equation_of
+from nondiv.loops import advice
 from nondiv.loops.choice import MethodLike, plan, points_of_interest
 from nondiv.loops.grading import ValueShares
 from nondiv.loops.marking import Doerfler, Marking
 from nondiv.loops.one_level import solve_level
 from nondiv.loops.reference import SHARE, Reference
 from nondiv.loops.refining import Aims, Refiner
-from nondiv.loops.results import Level, Result, Solution, rate, stalled
-from nondiv.meshes.cells import Cells
+from nondiv.loops.results import Level, Result, Solution, stalled
 from nondiv.meshes.partition import Partition
 from nondiv.methods.automatic import Automatic, worth_fitting
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
-from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError, place
-from nondiv.support.parallel import log, logger, normalised, total
+from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError, NondivError
+from nondiv.support.parallel import log, logger, normalised
 from nondiv.support.types import PetscOptions
 
 MAX_DOFS = 1_000_000
@@ -44,6 +41,10 @@ _ROUNDING = 1e-13
 type OnLevel = Callable[[Solution, Partition], object]
 type Goal = Callable[[Discretisation, Solution, Estimate], np.ndarray | None]
 """A further tolerance. It gives the cells' shares of its estimate in its units, or None if met."""
+
+
+class _Unstable(Exception):
+    """The automatic choice gives up the Galerkin form, on all ranks, for this reason."""
 
 
 class Loop:
@@ -74,7 +75,7 @@ class Loop:
                 f"marking must be Doerfler(), Maximum() or Uniform(), not {marking!r}."
             )
         self._solver, self._comm = LinearSolver(petsc_options), equation.region.comm
-        self._advised = False
+        self._advised: str | None = None
         self._reference: Reference | None = None
         self._goal, self._aims = goal, bool(self.tol or self.value_tol or goal)
         # None aims at the tolerances.
@@ -92,7 +93,9 @@ class Loop:
     ) -> Result:
         """Go on from `partition`, and add to `history`, whose samples gave `known`. Collective."""
         solution, reason = self.levels(partition, history, on_level, known)
-        result = Result(solution, history, reason, advice=self._advice(solution))
+        result = Result(
+            solution, history, reason, advice=advice.on_points(solution, self.value_tol)
+        )
         if self._comm.rank == 0:
             level = logging.WARNING if result.doubt or result.advice else logging.INFO
             logger.log(level, "%s", result, extra={"verdict": True})
@@ -106,7 +109,17 @@ class Loop:
         known: Cordes | None = None,
     ) -> tuple[Solution, str]:
         """The last solution, and why it is the last."""
-        solution, reason = self._levels(partition, history, on_level, known)
+        if self.value_tol is not None and not self.method.has_adjoint:
+            self._reference = self._solve_for_reference(self.value_tol)
+        best = Reference(self.at, self.value_tol)
+        try:
+            solution, reason = self._levels(partition, history, on_level, known, best)
+        except _Unstable as cause:
+            message = f"Going on with Weighted: the Galerkin form is unstable here, and {cause}."
+            log(self._comm, logging.WARNING, message)
+            self.method, self._reference = self._fallback or self.method, best
+            first = self.method.first_mesh(self.equation)
+            solution, reason = self._levels(first, history, on_level, known, best)
         solution.state.complete()
         return solution, reason
 
@@ -116,11 +129,11 @@ class Loop:
         history: list[Level],
         on_level: OnLevel | None,
         known: Cordes | None,
+        best: Reference,
     ) -> tuple[Solution, str]:
+        """`best` keeps the best level of the Galerkin form."""
         started, solution = time.perf_counter(), None
-        refiner, best = Refiner(self.equation, self.marking, self.max_dofs), Reference(self.at)
-        if self.value_tol is not None and not (self.method.has_adjoint or self._reference):
-            self._reference = self._solve_for_reference(self.value_tol)
+        refiner = Refiner(self.equation, self.marking, self.max_dofs)
         while True:
             layout = self.method.layout(self.equation, partition)
             level = self.method.discretise(self.equation, layout.cells)
@@ -133,52 +146,31 @@ class Loop:
                 solution, found = solve_level(
                     level, self._solver, solution, started, known, self.at
                 )
-            except MemoryLimitError as error:
-                if solution is None:
-                    raise
-                log(self._comm, logging.WARNING, f"Stopping: {error}")
-                return solution, "memory"
-            except ConvergenceError as error:
-                finer = level.ndof * 2**layout.cells.dim
-                if level.ndof > _COARSE_DOFS and self._fall_back(best, "its policies cycle"):
-                    return self._levels(
-                        self.method.first_mesh(self.equation), history, on_level, known
-                    )
-                if solution is not None and finer > self.max_dofs:
-                    log(self._comm, logging.WARNING, f"Stopping: {error}")
-                    return solution, "max_dofs"
-                if finer > _RETRY_DOFS:
-                    raise
-                log(self._comm, logging.INFO, f"Refining, since: {error}")
-                partition = partition.refine(
-                    np.ones(partition.count, dtype=bool), partition.owned_previous
-                )
+            except (MemoryLimitError, ConvergenceError) as error:
+                if reason := self._after_failure(error, level, first=solution is None):
+                    assert solution is not None
+                    return solution, reason
+                everywhere = np.ones(partition.count, dtype=bool)
+                partition = partition.refine(everywhere, partition.owned_previous)
                 continue
-            solution, found = self._checked(solution, found)
+            if self._reference:
+                solution, found = self._reference.checked(solution, found)
             aims = self._unmet(level, solution, found)
             del level
             known = solution.cordes
-            history.append(solution.level)
-            log(self._comm, logging.INFO, f"Level {len(history) - 1}: {history[-1]}")
-            if on_level:
-                if self._comm.size > 1:  # One rank alone may read u.
-                    solution.state.complete()
-                on_level(solution, partition)
+            self._record(solution, partition, history, on_level)
             met = self._aims and not (aims.sums or aims.values)
             met = met and (self.value_tol is not None or not stalled(history))
             if met and found.too_wide is None:
-                return solution, self._verdict(solution)
+                return solution, self._reference.verdict(solution) if self._reference else "tol"
             if solution.ndof >= self.max_dofs:
                 return solution, "max_dofs"
-            if self.method.has_adjoint:
-                if self._may_be_unstable(solution) and best.far_better_than(solution):
-                    if not self._fall_back(best, "its estimate grows"):
-                        return solution, "stalled"
-                    return self._levels(
-                        self.method.first_mesh(self.equation), history, on_level, known
-                    )
-                best.offer(solution)
-            self._advise(history, layout.cells, found)
+            if self.method.has_adjoint and self._is_unstable(solution, best):
+                return solution, "stalled"
+            if not self._advised:
+                self._advised = advice.on_interfaces(self.equation, history, layout.cells, found)
+                if self._advised:
+                    log(self._comm, logging.WARNING, self._advised)
 
             started, step = time.perf_counter(), None
             if not met and history[-1].estimator >= _ROUNDING * history[0].estimator:
@@ -190,23 +182,46 @@ class Loop:
                 return solution, step or "precision"
             partition, self.method = step
 
-    def _may_be_unstable(self, solution: Solution) -> bool:
+    def _record(
+        self, solution: Solution, partition: Partition, history: list[Level], then: OnLevel | None
+    ) -> None:
+        history.append(solution.level)
+        log(self._comm, logging.INFO, f"Level {len(history) - 1}: {history[-1]}")
+        if then:
+            if self._comm.size > 1:  # One rank alone may read u.
+                solution.state.complete()
+            then(solution, partition)
+
+    def _after_failure(self, error: NondivError, level: Discretisation, first: bool) -> str | None:
+        """The reason to stop; or None, to try again on a finer mesh. Else it raises."""
+        cycles, finer = isinstance(error, ConvergenceError), level.ndof * 2**level.cells.dim
+        if cycles and level.ndof > _COARSE_DOFS and self._fallback:
+            raise _Unstable("its policies cycle")
+        if not first and (not cycles or finer > self.max_dofs):
+            log(self._comm, logging.WARNING, f"Stopping: {error}")
+            return "max_dofs" if cycles else "memory"
+        if not cycles or finer > _RETRY_DOFS:
+            raise error
+        log(self._comm, logging.INFO, f"Refining, since: {error}")
+        return None
+
+    @property
+    def _fallback(self) -> Automatic | None:
+        """A method that the user has named is never changed."""
+        return self.method.fallback(self.equation) if isinstance(self.method, Automatic) else None
+
+    def _is_unstable(self, solution: Solution, best: Reference) -> bool:
         """The Galerkin form has no theorem for a rough A. Beside other conditions than Dirichlet's,
         `Weighted` is no remedy: it can have a wrong limit there."""
         rough = not self.equation.continuous and bool(self.equation.walls.dirichlet.all())
-        return rough and solution.ndof > _COARSE_DOFS
-
-    def _fall_back(self, best: Reference, cause: str) -> bool:
-        """Go over to `Weighted`, unless the user has named the method."""
-        other = self.method.fallback(self.equation) if isinstance(self.method, Automatic) else None
-        if other:
-            message = f"Going on with Weighted: the Galerkin form is unstable here, and {cause}."
-            log(self._comm, logging.WARNING, message)
-            self.method, self._reference = other, best
-        return other is not None
+        unstable = rough and solution.ndof > _COARSE_DOFS and best.far_better_than(solution)
+        if unstable and self._fallback:
+            raise _Unstable("its estimate grows")
+        best.offer(solution)
+        return unstable
 
     def _solve_for_reference(self, value_tol: float) -> Reference:
-        equation, reference = self.equation, Reference(self.at)
+        equation, reference = self.equation, Reference(self.at, value_tol)
         equation = equation.fitted() if worth_fitting(equation) else equation
         log(self._comm, logging.INFO, "Solving with Galerkin, to check the values against.")
         loop = Loop(
@@ -220,33 +235,6 @@ class Loop:
             first = loop.method.first_mesh(equation)
             reference.reason = loop.levels(first, [], lambda each, _: reference.offer(each))[1]
         return reference
-
-    def _checked(self, solution: Solution, found: Estimate) -> tuple[Solution, Estimate]:
-        """With the estimate of the values from the reference, if there is one."""
-        if self._reference is None or self.value_tol is None:
-            return solution, found
-        whole, own = self._reference.check(solution, found.values, self.value_tol)
-        state = replace(solution.state, values=whole)
-        return replace(solution, value_estimate=whole.value, state=state), replace(
-            found, values=own
-        )
-
-    def _verdict(self, solution: Solution) -> str:
-        """Once the method has done its part."""
-        if self._reference is None or self.value_tol is None:
-            return "tol"
-        return "tol" if solution.state.values.within(self.value_tol) else self._reference.reason
-
-    def _advice(self, solution: Solution) -> str | None:
-        values = solution.state.values
-        error, where = values.worst or (0.0, [])
-        if self.value_tol is None or values.within(self.value_tol) or error <= self.value_tol / 2:
-            return None
-        digits = 4 - math.floor(math.log10(self.equation.region.boundary.diameter))
-        return (
-            f"The error is largest near {place(np.round(where, digits) + 0.0)}. If u is needed at "
-            "some points only, name them with at= (--at)."
-        )
 
     def _unmet(self, level: Discretisation, solution: Solution, found: Estimate) -> Aims:
         """For each tolerance that is not met, the cells' parts in its estimate."""
@@ -265,27 +253,6 @@ class Loop:
         )
         also_u = level.companion is not None and not self.value_tol
         return Aims(sums, shares, excess, level.order + 1, also_u)
-
-    def _advise(self, history: list[Level], cells: Cells, found: Estimate) -> None:
-        """Say once if cells that a jump of A cuts hold the rate down."""
-        equation, slope = self.equation, rate(history)
-        if self._advised or equation.level_sets or not equation.linear or cells.dim == 3:
-            return
-        if history[-1].ndof <= 2000 or slope is None or slope <= -0.7:
-            return
-        jumps = any(switch.kind == Kind.JUMP for switch in equation.lookouts.narrow[0].switches)
-        if not (jumps or equation.coefficients.fields.functions):
-            return
-        if (
-            total(self._comm, found.squares[cut_cells(equation, cells)].sum())
-            > 0.45 * found.estimator**2
-        ):
-            self._advised = True
-            message = (
-                f"The rate is {slope:.2f}, held down by cells within which A jumps. Give its "
-                "level set as Problem(..., interfaces=[phi]), and triangles will be fitted to it."
-            )
-            log(self._comm, logging.WARNING, message)
 
 
 def solve(

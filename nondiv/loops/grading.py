@@ -118,13 +118,13 @@ class Grader:
         far = float(total(comm, pollution[~open_].sum()))
         aim = _AIM - min(largest(comm, local), _LOCAL_AIM)
         aim = min(aim, _AIM * (1 - near - far)) if near + far < 0.95 else max(aim, far)
-        # The fewest cells for a given sum have equal parts in it, and a split leaves less than that.
+        # The fewest cells for a given sum have equal parts in it, and a split leaves less.
         # Thresholds at no round multiples, so that equal shares stay together on any rank count.
         parts = np.sort(pollution[open_])
         thresholds = (largest(comm, parts) or 1.0) * 2.0258 * 0.8 ** np.arange(200)
         kept = np.searchsorted(parts, thresholds)
         sums = np.append(0.0, np.cumsum(parts))[kept] + (len(parts) - kept) * thresholds / 2
-        threshold = thresholds[min(np.count_nonzero(total(comm, sums) > aim), 199)]
+        threshold = thresholds[np.count_nonzero(total(comm, sums[:-1]) > aim)]
         local_aim = np.where(sizes < _CLOSE * self._diameter, near, _LOCAL_AIM)
         return np.array([local / local_aim, pollution / threshold])
 
@@ -149,5 +149,5 @@ class Grader:
         growth = 1 + _CLOSURE * asked / count
         most = min(max(_GROWTH[1], 4 * _FEW / count), 1 + 0.8 * (room - 1))
         # The shifts fall, and so does the growth.
-        wanted = min(np.count_nonzero(growth >= _GROWTH[0]), 2)
-        return float(shifts[min(max(wanted, np.count_nonzero(growth > most)), len(shifts) - 1)])
+        wanted, allowed = int(np.sum(growth[:2] >= _GROWTH[0])), int(np.sum(growth[:-1] > most))
+        return float(shifts[max(wanted, allowed)])

@@ -68,7 +68,7 @@ class VertexDecay:
         self.patches = np.zeros(len(self.keys))
 
     def observe(self, partition: Partition, shares: np.ndarray) -> tuple[Mask, np.ndarray]:
-        """Learn from a level. Returns which of its cells' vertices are among the keys, and where."""
+        """Learn from a level. Returns which of its cells' vertices are keys, and which keys."""
         found, index = search(self.keys, point_keys(partition.corners))
         cell, count = np.nonzero(found)[0], len(self.keys)
         sizes = np.ptp(partition.corners[cell], axis=1).max(axis=1) ** self._dim

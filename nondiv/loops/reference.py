@@ -1,11 +1,11 @@
-"""The error of another method's u: its distance from a Galerkin solution, plus the error of that."""
+"""The error of another method's u: its distance from a Galerkin solution, plus that one's."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from nondiv.certify.values import ValueEstimate
+from nondiv.certify.findings import Estimate
 from nondiv.loops.results import Solution
 from nondiv.methods.parts.dirichlet import BESIDE_JUMPS
 from nondiv.points.blocks import blocks
@@ -31,8 +31,8 @@ class Reference:
         reason: Why there is no better one.
     """
 
-    def __init__(self, at: Points | None) -> None:
-        self._at, self.reason = at, "stalled"
+    def __init__(self, at: Points | None, tol: float | None) -> None:
+        self._at, self._tol, self.reason = at, tol, "stalled"
         self._best: Solution | None = None
 
     def offer(self, solution: Solution) -> None:
@@ -46,19 +46,27 @@ class Reference:
         best = self._best.state.values if self._best else values
         return best.doubt is None and values.doubt is not None and values.value > 10 * best.value
 
-    def check(
-        self, solution: Solution, own: ValueEstimate, tol: float
-    ) -> tuple[ValueEstimate, ValueEstimate]:
-        """The estimate to report; and the method's `own`, scaled so that it is within `tol` when
-        that one is. If this solution is not good enough for that, `own` stays as it is."""
-        if self._best is None:
-            return replace(own, doubt=own.pollution), own
-        known, distance = self._best.state.values, self._distance(solution, self._best)
-        worst = None if self.reason == "stalled" else known.worst
-        whole = replace(known, value=distance + known.value, worst=worst)
-        if known.doubt is not None or known.value > 0.9 * tol:
-            return whole, own
-        return whole, own.scaled_to(distance * tol / (tol - known.value))
+    def checked(self, solution: Solution, found: Estimate) -> tuple[Solution, Estimate]:
+        """The solution, with the estimate from this one; and `found`, with the method's own scaled
+        so that it meets the tolerance when that does. If it never can, `found` stays as it is."""
+        if self._tol is None:
+            return solution, found
+        values = replace(found.values, doubt=found.values.pollution)
+        if self._best is not None:
+            known, distance = self._best.state.values, self._distance(solution, self._best)
+            worst = None if self.reason == "stalled" else known.worst
+            values = replace(known, value=distance + known.value, worst=worst)
+            if known.within(0.9 * self._tol):
+                aim = distance * self._tol / (self._tol - known.value)
+                found = replace(found, values=found.values.scaled_to(aim))
+        state = replace(solution.state, values=values)
+        return replace(solution, value_estimate=values.value, state=state), found
+
+    def verdict(self, solution: Solution) -> str:
+        """The reason of a run whose method has done its part."""
+        return (
+            "tol" if self._tol is None or solution.state.values.within(self._tol) else self.reason
+        )
 
     def _distance(self, solution: Solution, best: Solution) -> float:
         if self._at is not None:

@@ -84,20 +84,20 @@ class Refiner:
         if isinstance(method, Automatic):
             raised = method.for_reduction(self._equation, aims.excess, room)
             room *= (method.degree / raised.degree) ** partition.corners.shape[2]
-        if aims.sums:
+        finer: Partition | None
+        if aims.values and not aims.sums:
+            local, pollution = aims.values
+            shares = ValueShares(layout.largest(local), layout.collect(pollution))
+            finer = self._grader.refine(partition, names, shares, aims.order, room, open_)
+        else:
             whole = max(float(total(self._comm, each.sum())) for each in aims.sums)
             finer = self._predictor.step(partition, whole * sums, room).apply(
                 partition, names, open_
             )
-        else:
-            shares = ValueShares(
-                layout.largest(aims.values.local), layout.collect(aims.values.pollution)
-            )
-            finer = self._grader.refine(partition, names, shares, aims.order, room, open_)
         if raised != method:
             self._predictor.forget()
             self._grader.forget()
-        return finer and (finer, raised)
+        return None if finer is None else (finer, raised)
 
     def retry(self) -> tuple[Partition, Scheme] | None:
         """A smaller step in place of the last, if that aimed too far. Later ones are small too."""

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import dataclass, replace
 
-from nondiv.data.sources import Sampled
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.partition import Partition
@@ -78,9 +77,8 @@ class Automatic(SimplexScheme):
         """With the degree that suits an estimate which has still to fall by this factor, while the
         unknowns may grow by the factor `room`. High degrees gain nothing where data are rough
         inside cells, nor for a bound where controls switch."""
-        sources, region = equation.coefficients.fields.functions, equation.region
-        rough = equation.level_sets or equation.lookouts.narrow[0].switches
-        rough = rough or any(isinstance(key, Sampled) for key in sources)
+        region, sampled = equation.region, equation.coefficients.fields.sampled
+        rough = equation.level_sets or equation.lookouts.narrow[0].switches or sampled
         for_values = self.form == "galerkin"
         if rough or not (equation.linear or for_values) or region.boundary.curved:
             return self

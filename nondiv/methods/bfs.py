@@ -6,8 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nondiv.algebra.equations import Equations, Unknown
 from nondiv.algebra.linear import Accuracy, LinearSolver
-from nondiv.algebra.system import Equations, Unknown
 from nondiv.data.smooth import inward
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells

@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nondiv.algebra.equations import Equations
 from nondiv.algebra.linear import Accuracy, LinearSolver
-from nondiv.algebra.system import Equations
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import reference_operator
 from nondiv.meshes.cells import Cells

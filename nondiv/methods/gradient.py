@@ -5,8 +5,8 @@ from functools import cache, cached_property, partial
 
 import ufl
 
+from nondiv.algebra.equations import Equations
 from nondiv.algebra.linear import Accuracy, LinearSolver
-from nondiv.algebra.system import Equations
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells
 from nondiv.methods.parts.forms import gradient_jet, integration, value_jet

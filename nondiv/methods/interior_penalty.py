@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from nondiv.algebra.equations import Equations
 from nondiv.algebra.jit import compiled
 from nondiv.algebra.linear import Accuracy, LinearSolver
-from nondiv.algebra.system import Equations
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells, corners_of
 from nondiv.meshes.facets import area_normals, facet_vertices

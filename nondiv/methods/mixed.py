@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from nondiv.algebra.constraints import nodal, unconstrained
-from nondiv.algebra.system import Equations, Unknown
+from nondiv.algebra.equations import Equations, Unknown
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import rot
 from nondiv.meshes.cells import Cells

@@ -15,8 +15,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nondiv.algebra.equations import Equations
 from nondiv.algebra.linear import Accuracy, LinearSolver
-from nondiv.algebra.system import Equations
 from nondiv.equations.cordes import gamma_and_epsilon, invariants
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Jet, Terms, rot

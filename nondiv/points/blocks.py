@@ -131,7 +131,7 @@ class Block:
         return [dot(row, vector) for row in self._jacobian[0]]
 
     def pull_back(self, A: Matrix, b: Vector | None) -> dict[int, Values]:
-        """A:D² + b·∇ on the reference cell: the coefficient of each derivative, by Basix's index."""
+        """A:D² + b·∇ on the reference cell: each derivative's coefficient, by Basix's index."""
         half, rows = [self.pull(row) for row in A], _second_derivatives(self.cells.dim)
         full = [self.pull([row[i] for row in half]) for i in self._axes]
         second = {

@@ -18,7 +18,7 @@ from nondiv.support.types import Vector
 
 @cache
 def _on_all_facets(cell: basix.CellType, rule: Rule) -> tuple[Rule, np.ndarray]:
-    """The rule on each facet in turn; and the outer `area_normals` at its points, (d, points, 1)."""
+    """The rule on each facet in turn; and the outer `area_normals` there, (d, points, 1)."""
     vertices = basix.geometry(cell)
     corners = vertices[facet_vertices(vertices.shape[1])]
     normals = area_normals(corners)
@@ -59,7 +59,7 @@ class CellFacets:
         self._sums = la.vector(topology.index_map(dim - 1), self._each)
 
     def normals(self, block: Block) -> Vector:
-        """The outer normals on a block with `rule`, times the facets' measure (Nanson's formula)."""
+        """The outer normals on a block with `rule`, times the measure (Nanson's formula)."""
         return [np.abs(block.determinant) * entry for entry in block.push(self._normals)]
 
     def rows(self, local: np.ndarray | int) -> np.ndarray:

@@ -23,6 +23,17 @@ def joined(parts: Sequence[ArrayLike], *rows: int) -> np.ndarray:
     return np.hstack([np.empty((*rows, 0)), *parts])
 
 
+def varies(values: Values) -> bool:
+    """Whether there is a value for each point of a cell."""
+    return np.ndim(values) == 2 and np.shape(values)[0] > 1
+
+
+def compact(values: Values) -> Values:
+    """One row, if the values are constant in each cell."""
+    array = np.asarray(values)
+    return array[:1].copy() if varies(array) and (array == array[:1]).all() else values
+
+
 def cell_mean(values: Values) -> Values:
     """About the mean over each cell."""
     return np.mean(values, axis=0) if np.ndim(values) else values

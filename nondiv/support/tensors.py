@@ -13,6 +13,11 @@ def dot(left: Vector, right: Vector) -> Entry:
     return result
 
 
+def quadratic_form(A: Matrix, x: Vector) -> Entry:
+    """x·Ax."""
+    return dot(x, [dot(row, x) for row in A])
+
+
 def adjugate(J: Matrix) -> tuple[Matrix, Entry]:
     """The adjugate and the determinant of a 2×2 or 3×3 matrix."""
     if len(J) == 2:

@@ -219,8 +219,8 @@ def test_the_certificate_of_the_combined_form():
 def test_a_named_method_warns_and_does_not_converge(case, caplog):
     make, point, value = CASES[case]
     result = nondiv.adapt(make(), Gradient(2), value_tol=1e-2 * value, max_dofs=5000)
-    assert ("Use Weighted" in caplog.text) == (COMM.rank == 0)
-    assert not result.converged and "far off" in str(result)
+    assert ("Use Galerkin" in caplog.text) == (COMM.rank == 0)
+    assert not result.converged and f"{result.solution.value_estimate:.1e}" in str(result)
     assert result.solution.value_estimate > abs(result.solution.evaluate(point) - value)
 
 
@@ -232,7 +232,7 @@ def test_what_is_not_known_to_have_one_solution_is_refused():
         Problem(grid(2, 3), jumping, 1.0)
     with pytest.raises(nondiv.CordesError, match="c must be positive"):
         Problem(grid(2), I, 1.0, c=-10.0)
-    with pytest.raises(nondiv.InputError, match="no H² extension. Use Weighted"):
+    with pytest.raises(nondiv.InputError, match="no H² extension. Use Galerkin"):
         nondiv.solve(CASES["jump in g"][0](), Gradient())
 
 
@@ -287,7 +287,7 @@ def test_fitting_never_makes_a_run_fail(f):
     assert math.isfinite(nondiv.adapt(Problem(grid(2), A2, f), max_dofs=300).solution.error_bound)
 
 
-@pytest.mark.parametrize(("case", "form"), [("L", "weighted"), ("correlation", "both")])
+@pytest.mark.parametrize(("case", "form"), [("L", "galerkin"), ("correlation", "galerkin")])
 def test_the_choice_is_stored_and_resumed(folder, case, form):
     make = CASES[case][0]
     whole = nondiv.adapt(make(), value_tol=1e-9, max_dofs=2500, marking=nondiv.Doerfler())

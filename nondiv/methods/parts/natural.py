@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nondiv.algebra.system import Squares
+from nondiv.algebra.equations import Squares
 from nondiv.equations.walls import Walls, natural_terms
 from nondiv.methods.parts.pair import Pair
 from nondiv.methods.parts.weights import Weights

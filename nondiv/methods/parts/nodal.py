@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from nondiv.algebra.constraints import Constraint, nodal
-from nondiv.algebra.system import Coarse, Unknown
+from nondiv.algebra.equations import Coarse, Unknown
 from nondiv.data.smooth import inward
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells, corners_of

@@ -78,8 +78,8 @@ class Scheme(ABC):
         if not walls.dirichlet.all() and not (self.takes_neumann and equation.caveat is None):
             reason = f", since {equation.caveat}" * self.takes_neumann
             raise InputError(
-                f"{name} cannot take these boundary conditions{reason}. Galerkin and Weighted take all, and "
-                "Gradient takes Neumann sides of a convex polytope."
+                f"{name} cannot take these boundary conditions{reason}. Galerkin and Weighted "
+                "take all, and Gradient takes Neumann sides of a convex polytope."
             )
         if walls.obstacle:
             raise InputError(

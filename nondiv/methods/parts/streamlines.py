@@ -1,0 +1,22 @@
+"""Streamline diffusion, for cells in which the drift dominates."""
+
+import numpy as np
+
+from nondiv.equations.operators import Terms
+from nondiv.points.blocks import Block
+from nondiv.points.integrands import Operator
+from nondiv.support.tensors import dot, quadratic_form
+
+
+def upwind_test(block: Block, terms: Terms, degree: int) -> Operator:
+    """v − τb·∇v, with τ = max(0, h/(2k|b|) − a/|b|²). Here h is the cell's length along b, and a
+    the diffusion that way; so τ is zero up to a Péclet number of one."""
+    if terms.b is None or not any(map(np.any, terms.b)):
+        return {0: 1.0}
+    drift = block.pull(terms.b)
+    rate = degree * (sum(map(abs, drift)) + abs(sum(drift))) / 2  # k|b|/h
+    square = dot(terms.b, terms.b)
+    with np.errstate(all="ignore"):
+        tau = 0.5 / rate - quadratic_form(terms.A, terms.b) / square / square
+    tau = np.where(np.isfinite(tau) & (tau > 0), tau, 0.0)
+    return {0: 1.0} | {i: -tau * entry for i, entry in enumerate(drift, 1) if tau.any()}
