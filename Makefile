@@ -10,7 +10,7 @@ BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 TWO_RANKS := MPIEXEC_TIMEOUT=1500 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
-.PHONY: demo test test-long campaign lint wheel image paper bench
+.PHONY: demo test test-long campaign campaign-values lint wheel image paper bench
 
 demo: .venv/ready-pyvista
 	$(BIN)/nondiv run experiment2 --tol 1e-2
@@ -25,6 +25,9 @@ test-long: .venv/ready-test
 
 campaign: .venv/ready-test
 	printf '%s\n' 0 1 | xargs -P 2 -I{} $(BIN)/python tests/campaign.py 2000 {} 2
+
+campaign-values: .venv/ready-bench
+	$(BIN)/python -m benchmarks.campaign
 
 lint: .venv/ready-test
 	$(BIN)/python -m ruff check .

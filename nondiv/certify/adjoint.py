@@ -4,7 +4,7 @@ The error at a point is the residual, tested with that point's adjoint solution 
 no residual on its test functions, so only what z has beyond them counts. With the residual's mass
 m_T, and the root mean square osc_T(z) of the part of z of the highest degree k,
 
-    pollution = Σ_T m_T osc_T(z),        local_T = m_T h_T^(2−d) / (4k (det γA)^(1/d)).
+    pollution = Σ_T m_T osc_T(z),        local_T = m_T |T|^(2/d − 1) / (4k (det γA)^(1/d)).
 
 The estimate is a multiple of each, and of the response to what the form's quadrature has missed.
 """
@@ -19,7 +19,7 @@ from dolfinx import fem
 from nondiv.certify.boundary_errors import boundary_errors
 from nondiv.certify.findings import Errors, Estimate, check_finite
 from nondiv.certify.local_errors import CellMeans
-from nondiv.certify.masses import Masses, residual_masses, unit_load_masses
+from nondiv.certify.masses import Masses, residual_masses, unit_load_residual
 from nondiv.certify.values import ValueEstimate, largest_with_place
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
@@ -34,6 +34,7 @@ from nondiv.support.types import Mask, Points
 # At the tip of a slit, the worst of corners, the errors reach 4 and 4.5 times the formulas.
 _LOCAL, _POLLUTION = 5.0, 8.0
 _MISSED = 2.0  # That response is itself computed on this mesh.
+_ROUNDING = 1e-12  # Of u. No mesh gets far below it.
 _MOST_ADJOINTS = 16  # More points share them, which raises the estimate.
 _ROUGHLY = 0.03  # The accuracy of an iterative solve whose result is itself an error.
 
@@ -90,13 +91,23 @@ def _point_loads(level: GalerkinLevel, points: Points) -> tuple[np.ndarray, Mask
     return loads, holders
 
 
-def _exit_time(
-    level: GalerkinLevel, responses: _Responses, mean: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The mean and the residual masses of w, which solves γLw = −1."""
+def _adjoint_of_mean(
+    level: GalerkinLevel, responses: _Responses, volumes: np.ndarray
+) -> tuple[_InCells, np.ndarray, float]:
+    """z for the mean of u; each cell's part in the relative error of ∫z; and the part of rounding.
+
+    The estimate needs a z that is about right. ∫z is also the mean of the exit time w, which solves
+    γLw = −1. So its error shows, whatever the data, if the solve misses an amplification.
+    """
+    comm = level.cells.comm
+    mean = responses.sources(normalised(comm, volumes))
     load = joined([inner.vectors(1.0) for inner in level.inner], len(mean))
     w = responses.solve(load, _ROUGHLY**2, False).x.array[level.nodes]
-    return abs(float(total(level.cells.comm, np.sum(mean * w)))), unit_load_masses(level, w)
+    z, (mass, tested) = responses.adjoint(mean), unit_load_residual(level, w)
+    size, rounding = np.abs(total(comm, [np.sum(mean * w), np.sum(tested * z.nodal)])).tolist()
+    if size == 0:  # There are no unknowns.
+        return z, np.ones(len(mass)), 0.0
+    return z, _POLLUTION * mass * z.oscillation / size, _MISSED * rounding / size
 
 
 def _values(
@@ -108,15 +119,11 @@ def _values(
 ) -> ValueEstimate:
     cells, comm, responses = level.cells, level.cells.comm, _Responses(level)
     (gaps, sources), u = boundary, responses.in_cells(level.pair.u)
-    mean = responses.sources(normalised(comm, means.volumes))
-    loads, counted = (mean[:0], level.values.resolvable) if at is None else _point_loads(level, at)
+    loads, counted = (
+        (u.nodal[:0], level.values.resolvable) if at is None else _point_loads(level, at)
+    )
     missed = responses.peak(residual.tested + residual.missed, counted)
-
-    # All this needs a z that is about right. ∫z is the mean of the exit time, whose estimate
-    # therefore shows, whatever the data, if the mesh misses how much the equation amplifies.
-    (size, masses), of_mean = _exit_time(level, responses, mean), responses.adjoint(mean)
-    doubt = _POLLUTION * masses * of_mean.oscillation / size if size else np.ones(cells.count)
-
+    of_mean, doubt, rounding = _adjoint_of_mean(level, responses, means.volumes)
     far, (pollution, blame) = 0.0, np.zeros((2, cells.count))
     for z in [of_mean] if at is None else map(responses.adjoint, loads):
         own = residual.mass * z.oscillation + sources * z.size
@@ -130,14 +137,16 @@ def _values(
 
     local = counted * (_LOCAL * means.local_errors(residual.mass, u.oscillation) + gaps)
     far, missed, worst = _POLLUTION * far, _MISSED * missed, largest_with_place(cells, local)
-    relative = float(total(comm, doubt.sum()))
+    relative = float(total(comm, doubt.sum())) + rounding
+    value, span = (worst[0] + far + missed) * max(relative, 1.0), largest(comm, np.abs(u.nodal))
     return ValueEstimate(
-        value=(worst[0] + far + missed) * max(relative, 1.0),
+        value=value,
         local=local,
         pollution=far * normalised(comm, pollution) + missed * normalised(comm, blame),
-        span=largest(comm, np.abs(u.nodal)),
+        span=span,
         checked=True,
         doubt=doubt if relative > 1 else None,
+        rounded=rounding > 1 or (relative <= 1 and value < _ROUNDING * span),
         worst=worst if at is None else None,
         jumps=level.values.jumps,
     )

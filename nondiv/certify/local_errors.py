@@ -28,7 +28,7 @@ class CellMeans:
         cells, factor = self._cells, 4 * self._degree
         regular = SEMI_DEFINITE * self.diffusivity * np.eye(cells.dim)[..., None]
         cofactors, determinant = adjugate(self._A + regular)
-        stiffness = factor * determinant ** (1 / cells.dim) * self.sizes ** (cells.dim - 2)
+        stiffness = factor * determinant ** (1 / cells.dim) * self.volumes ** (1 - 2 / cells.dim)
         # Along a cell that is long in the metric of A, a residual meets far less resistance.
         # Whether it lies that way shows in u itself, whose last term exceeds its error.
         edges = np.diff(cells.corners[:, edge_vertices(cells.dim)], axis=2)[:, :, 0].T

@@ -36,12 +36,18 @@ class Masses:
     errors: list[float]
 
 
-def unit_load_masses(level: GalerkinLevel, w: np.ndarray) -> np.ndarray:
-    """m_T for γLw = −1 with homogeneous conditions, from w at each cell's nodes. Collective."""
+def unit_load_residual(level: GalerkinLevel, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`mass` and `tested` for γLw = −1 with homogeneous conditions, from w at each cell's nodes.
+    Collective."""
     parts = [w[:, block.index] for block in level.blocks]
-    inside = [inner.integrate(np.abs(inner.apply(x) + 1)) for inner, x in zip(level.inner, parts)]
+    inside = [inner.apply(x) + 1 for inner, x in zip(level.inner, parts)]
     derivatives = [flux.apply(x) for flux, x in zip(level.fluxes.integrands, parts)]
-    return joined(inside) + level.fluxes.jump_masses(derivatives)
+    mass = _masses(level, inside) + level.fluxes.jump_masses(derivatives)
+    return mass, level.tested(inside, derivatives)
+
+
+def _masses(level: GalerkinLevel, inside: list[np.ndarray]) -> np.ndarray:
+    return joined([inner.integrate(np.abs(r)) for inner, r in zip(level.inner, inside)])
 
 
 class _Residuals:
@@ -80,9 +86,8 @@ def residual_masses(level: GalerkinLevel, sampler: Sampler) -> Masses:
     pairs = list(zip(level.inner, inside))
     by_form = joined([inner.vectors(r) for inner, r in pairs], width)
     if level.integrates_exactly and not equation.exact:
-        mass = joined([inner.integrate(np.abs(r)) for inner, r in pairs])
         exact = joined([inner.moments(r) for inner, r in pairs], width)
-        return Masses(mass + jumps, tested, exact - by_form, [])
+        return Masses(_masses(level, inside) + jumps, tested, exact - by_form, [])
     integrands = _Residuals(level, sampler)
     part = Part(np.arange(cells.count), integrands, equation.lookouts.on(cells)[0])
     found = integrate(cells, [part], level.order, equation.region.boundary.diameter, share=_DOUBT)
@@ -90,5 +95,7 @@ def residual_masses(level: GalerkinLevel, sampler: Sampler) -> Masses:
     own = [found.others[1:4].sum(axis=1), found.diverges[2:5].any(axis=1)]
     squares, infinite = total(cells.comm, own)
     errors = np.where(infinite > 0, math.inf, np.sqrt(squares)).tolist()
-    # The weight is √|T|, so that the root of what may hide is a mass too.
-    return Masses(found.others[0] + np.sqrt(found.unseen) + jumps, tested, exact - by_form, errors)
+    # The weight is √|T|, so that the root of what may hide is a mass too. Towards a pole, the mass
+    # itself has been extrapolated.
+    hidden = np.sqrt(found.unseen) * ~found.diverges[0]
+    return Masses(found.others[0] + hidden + jumps, tested, exact - by_form, errors)

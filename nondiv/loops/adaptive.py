@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +29,7 @@ from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
 from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError, NondivError
-from nondiv.support.parallel import log, logger, normalised
+from nondiv.support.parallel import log, logger, normalised, total
 from nondiv.support.types import PetscOptions
 
 MAX_DOFS = 1_000_000
@@ -111,15 +112,18 @@ class Loop:
         """The last solution, and why it is the last."""
         if self.value_tol is not None and not self.method.has_adjoint:
             self._reference = self._solve_for_reference(self.value_tol)
-        best = Reference(self.at, self.value_tol)
+        galerkin = Reference(self.at, self.value_tol)
         try:
-            solution, reason = self._levels(partition, history, on_level, known, best)
+            solution, reason = self._levels(partition, history, on_level, known, galerkin)
         except _Unstable as cause:
             message = f"Going on with Weighted: the Galerkin form is unstable here, and {cause}."
             log(self._comm, logging.WARNING, message)
-            self.method, self._reference = self._fallback or self.method, best
+            self.method, self._reference = self._fallback or self.method, galerkin
             first = self.method.first_mesh(self.equation)
-            solution, reason = self._levels(first, history, on_level, known, best)
+            solution, reason = self._levels(first, history, on_level, known, galerkin)
+        if self.method.has_adjoint and galerkin.best and galerkin.far_better_than(solution):
+            solution = galerkin.best
+            self._record(solution, galerkin.partition, history, on_level)
         solution.state.complete()
         return solution, reason
 
@@ -129,9 +133,9 @@ class Loop:
         history: list[Level],
         on_level: OnLevel | None,
         known: Cordes | None,
-        best: Reference,
+        galerkin: Reference,
     ) -> tuple[Solution, str]:
-        """`best` keeps the best level of the Galerkin form."""
+        """`galerkin` keeps the best level of that form."""
         started, solution = time.perf_counter(), None
         refiner = Refiner(self.equation, self.marking, self.max_dofs)
         while True:
@@ -165,7 +169,9 @@ class Loop:
                 return solution, self._reference.verdict(solution) if self._reference else "tol"
             if solution.ndof >= self.max_dofs:
                 return solution, "max_dofs"
-            if self.method.has_adjoint and self._is_unstable(solution, best):
+            if self.method.has_adjoint:
+                galerkin.offer(solution, partition)
+            if self._is_unstable(solution, galerkin, last=False):
                 return solution, "stalled"
             if not self._advised:
                 self._advised = advice.on_interfaces(self.equation, history, layout.cells, found)
@@ -173,13 +179,17 @@ class Loop:
                     log(self._comm, logging.WARNING, self._advised)
 
             started, step = time.perf_counter(), None
-            if not met and history[-1].estimator >= _ROUNDING * history[0].estimator:
+            rounded = history[-1].estimator < _ROUNDING * history[0].estimator
+            if not (met or rounded or aims.values and found.values.rounded):
                 step = refiner.refine(self.method, partition, layout, solution, found, aims)
             if step is None and found.too_wide is not None:
                 marked = layout.collect(found.too_wide) > 0
                 step = partition.refine(marked, layout.names()), self.method
-            if not isinstance(step, tuple):
-                return solution, step or "precision"
+            if step is None:
+                unstable = self._is_unstable(solution, galerkin, last=True)
+                return solution, "stalled" if unstable else "precision"
+            if isinstance(step, str):
+                return solution, step
             partition, self.method = step
 
     def _record(
@@ -210,14 +220,17 @@ class Loop:
         """A method that the user has named is never changed."""
         return self.method.fallback(self.equation) if isinstance(self.method, Automatic) else None
 
-    def _is_unstable(self, solution: Solution, best: Reference) -> bool:
+    def _is_unstable(self, solution: Solution, galerkin: Reference, last: bool) -> bool:
         """The Galerkin form has no theorem for a rough A. Beside other conditions than Dirichlet's,
-        `Weighted` is no remedy: it can have a wrong limit there."""
-        rough = not self.equation.continuous and bool(self.equation.walls.dirichlet.all())
-        unstable = rough and solution.ndof > _COARSE_DOFS and best.far_better_than(solution)
+        `Weighted` is no remedy: it can have a wrong limit there. Collective."""
+        rough = not self.equation.continuous and self.equation.walls.dirichlet.all()
+        if not (self.method.has_adjoint and rough and solution.ndof > _COARSE_DOFS):
+            return False
+        values = solution.state.values
+        polluted = replace(values, value=float(total(self._comm, values.pollution.sum())))
+        unstable = galerkin.far_better_than(solution) or (last and polluted.unresolved)
         if unstable and self._fallback:
-            raise _Unstable("its estimate grows")
-        best.offer(solution)
+            raise _Unstable("its estimate does not fall")
         return unstable
 
     def _solve_for_reference(self, value_tol: float) -> Reference:
@@ -233,7 +246,7 @@ class Loop:
         )
         with suppress(ConvergenceError):
             first = loop.method.first_mesh(equation)
-            reference.reason = loop.levels(first, [], lambda each, _: reference.offer(each))[1]
+            reference.reason = loop.levels(first, [], reference.offer)[1]
         return reference
 
     def _unmet(self, level: Discretisation, solution: Solution, found: Estimate) -> Aims:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nondiv.certify.findings import Estimate
 from nondiv.loops.results import Solution
+from nondiv.meshes.partition import Partition
 from nondiv.methods.parts.dirichlet import BESIDE_JUMPS
 from nondiv.points.blocks import blocks
 from nondiv.points.gathered import Gathered, Polynomials
@@ -33,18 +34,18 @@ class Reference:
 
     def __init__(self, at: Points | None, tol: float | None) -> None:
         self._at, self._tol, self.reason = at, tol, "stalled"
-        self._best: Solution | None = None
+        self.best: Solution | None = None
 
-    def offer(self, solution: Solution) -> None:
-        """Keep it, if it is better."""
-        if self._best is None or _rank(solution) <= _rank(self._best):
-            self._best = solution
+    def offer(self, solution: Solution, partition: Partition) -> None:
+        """Keep it and its mesh, if it is better."""
+        if self.best is None or _rank(solution) <= _rank(self.best):
+            self.best, self.partition = solution, partition
 
     def far_better_than(self, solution: Solution) -> bool:
-        """Whether refining has lost what it had gained, as it does where the form is unstable."""
+        """Whether refining has lost what it had gained, through an unstable form or rounding."""
         values = solution.state.values
-        best = self._best.state.values if self._best else values
-        return best.doubt is None and values.doubt is not None and values.value > 10 * best.value
+        best = self.best.state.values if self.best else values
+        return best.doubt is None and values.unresolved and values.value > 10 * best.value
 
     def checked(self, solution: Solution, found: Estimate) -> tuple[Solution, Estimate]:
         """The solution, with the estimate from this one; and `found`, with the method's own scaled
@@ -52,8 +53,8 @@ class Reference:
         if self._tol is None:
             return solution, found
         values = replace(found.values, doubt=found.values.pollution)
-        if self._best is not None:
-            known, distance = self._best.state.values, self._distance(solution, self._best)
+        if self.best is not None:
+            known, distance = self.best.state.values, self._distance(solution, self.best)
             worst = None if self.reason == "stalled" else known.worst
             values = replace(known, value=distance + known.value, worst=worst)
             if known.within(0.9 * self._tol):
@@ -77,8 +78,8 @@ class Reference:
 
     @cached_property
     def _everywhere(self) -> Gathered:
-        assert self._best is not None
-        return _gathered(self._best)
+        assert self.best is not None
+        return _gathered(self.best)
 
 
 def _rank(solution: Solution) -> tuple[bool, float]:

@@ -35,11 +35,13 @@ from nondiv.points.carried import transfer
 from nondiv.points.integrands import Integrand, compact, joined, varies
 from nondiv.points.nodes import accumulate
 from nondiv.points.rules import plain
-from nondiv.support.parallel import together
+from nondiv.support.parallel import largest, together
 from nondiv.support.types import Values, Vector
 
 SEMI_DEFINITE = 1e-4  # Such an A counts as one with this ratio of eigenvalues.
-_PASS = 1e-5  # Of each of the two solves for u, if they are iterative.
+_PASS = 1e-5  # The accuracy of each solve for u, if it is iterative.
+_MOST_PASSES = 6
+_FIRST_SOLVE = 1e-8  # Of u, for the error that is predicted where no estimate is known yet.
 _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
 
 
@@ -167,11 +169,17 @@ class GalerkinLevel(Discretisation):
         if self.cells.dim == 2:
             equations = replace(equations, restart=_RESTART)
         self.inverse = self._open.enter_context(solver.inverse(equations))
-        # The second pass restores what rounding in the matrix takes from a weakly held constant.
-        iterations = 0
-        for _ in range(1 + self.equation.linear):
-            self.inverse(self.assembled(self.tested(*self.residuals())), self.pair.u, _PASS, False)
+        # Further passes restore what iteration has left, and what rounding in the matrix takes
+        # from a weakly held constant. Policy iteration makes its own.
+        u, changes, iterations = self.pair.u, list[float](), 0
+        while len(changes) < (_MOST_PASSES if self.equation.linear else 1):
+            before = u.x.array.copy()
+            self.inverse(self.assembled(self.tested(*self.residuals())), u, _PASS, False)
+            changes.append(largest(self.cells.comm, np.abs(u.x.array - before)))
             iterations += solver.iterations
+            enough = 0.01 * accuracy.absolute or _FIRST_SOLVE * changes[0]
+            if len(changes) > 1 and not enough * changes[-2] < changes[-1] ** 2 < changes[-2] ** 2:
+                break
         solver.iterations = iterations
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:

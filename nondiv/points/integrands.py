@@ -44,6 +44,8 @@ def _products(element: Element, rule: Rule, test: int, trial: int, summed: bool)
     """Of two derivatives of the basis, with the weights: (points or their sum, functions²)."""
     table = tabulated(element, rule)
     products = np.einsum("p,pi,pj->pij", rule.weights, table[test], table[trial])
+    if trial:  # As in `Integrand.apply`, so that the derivatives of a constant vanish to rounding.
+        products[..., 0] = -products[..., 1:].sum(axis=2)
     products = products.reshape(len(products), -1)
     return products.sum(axis=0, keepdims=True) if summed else products
 

@@ -1,0 +1,110 @@
+"""`python -m benchmarks.campaign [COUNT]` runs the first seeds on two cores, and sums them up.
+
+With `--slice`, it prints the values of NGSolve that the tests keep.
+"""
+
+import json
+import logging
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import nondiv
+from benchmarks.campaign import problems, with_ngsolve
+
+TOLERANCES = (1e-2, 1e-3)  # Of max |u|.
+MAX_DOFS = 200_000
+_SLICE = 24
+_BATCH = 25  # Seeds for one process.
+
+
+def reference(case: problems.Case, points: np.ndarray) -> np.ndarray:
+    """u at the points, and how far that may be off."""
+    if case.jump is None:
+        coarse = with_ngsolve.values(case, points, 6, 0.1, 19)
+        fine = with_ngsolve.values(case, points, 8, 0.07, 22)
+        return np.array([fine, np.abs(fine - coarse)])
+    problem = problems.problem(case)
+    size = np.abs(nondiv.adapt(problem, max_dofs=4000).solution.evaluate(points)).max()
+    fine = nondiv.adapt(problem, value_tol=min(TOLERANCES) / 20 * size, max_dofs=MAX_DOFS).solution
+    return np.array(np.broadcast_arrays(fine.evaluate(points), fine.value_estimate))
+
+
+def runs(seed: int) -> Iterator[dict[str, Any]]:
+    """For the whole domain, and for one of the points."""
+    case = problems.draw(seed)
+    points, problem = problems.sample_points(case), problems.problem(case)
+    known = reference(case, points)
+    found = np.isfinite(known[1])
+    points, (values, margins) = points[found], known[:, found]
+    size, one = np.abs(values).max(), [np.random.default_rng(seed).integers(len(points))]
+    for goal, chosen in (("domain", slice(None)), ("point", one)):
+        for share in TOLERANCES:
+            at, started = points[chosen] if goal == "point" else None, time.perf_counter()
+            result = nondiv.adapt(problem, value_tol=share * size, at=at, max_dofs=MAX_DOFS)
+            seconds, solution = time.perf_counter() - started, result.solution
+            errors = np.abs(solution.evaluate(points[chosen]) - values[chosen])
+            yield {
+                **{"seed": seed, "jump": bool(case.jump), "goal": goal, "share": share},
+                **{"reason": result.reason, "ndof": solution.ndof, "seconds": seconds},
+                "estimate": solution.value_estimate / size,
+                "least": float(np.max(errors - margins[chosen]) / size),
+                "most": float(np.max(errors + margins[chosen]) / size),
+            }
+
+
+def summary(rows: list[dict[str, Any]]) -> str:
+    """A run is undecided if the reference is too coarse to tell whether it is rightly met."""
+    met = [row for row in rows if row["reason"] == "tol"]
+    false = [row["seed"] for row in met if row["least"] > row["share"]]
+    undecided = sum(row["least"] <= row["share"] < row["most"] for row in met)
+    sure = [row for row in rows if 1e-10 < row["most"] < 2 * row["least"]]
+    ratios = [2 * row["estimate"] / (row["least"] + row["most"]) for row in sure]
+    ndof, seconds = (np.median([row[name] for row in rows]) for name in ("ndof", "seconds"))
+    return (
+        f"{len(met) / len(rows):.1%} of {len(rows)} met; falsely: {false or 'none'}; undecided: "
+        f"{undecided}; estimate over error in {len(sure)}: least {min(ratios):.2f}, median "
+        f"{np.median(ratios):.1f}; medians of {ndof:.0f} unknowns and {seconds:.2f} s"
+    )
+
+
+def _batch(seeds: range) -> list[dict[str, Any]]:
+    words = [sys.executable, "-m", __spec__.parent, "--seeds", *map(str, seeds)]
+    return [json.loads(line) for line in subprocess.check_output(words).splitlines()]
+
+
+def _print_slice() -> None:
+    print("# By hp Galerkin in NGSolve: python -m benchmarks.campaign --slice\nseed,x,y,u,margin")
+    for seed in range(_SLICE):
+        if (case := problems.draw(seed)).jump is None:
+            points = problems.sample_points(case)[::-15]
+            for (x, y), u, margin in zip(points.tolist(), *reference(case, points)):
+                print(f"{seed},{x!r},{y!r},{u:.8g},{margin:.0e}")
+
+
+def main(words: list[str]) -> int:
+    logging.getLogger("nondiv").setLevel(logging.ERROR)
+    if words == ["--slice"]:
+        _print_slice()
+        return 0
+    if words[:1] == ["--seeds"]:
+        print("\n".join(json.dumps(row) for seed in words[1:] for row in runs(int(seed))))
+        return 0
+    seeds = range(int(words[0]) if words else 1000)
+    with ThreadPoolExecutor(2) as pool:
+        batches = pool.map(_batch, (seeds[i : i + _BATCH] for i in seeds[::_BATCH]))
+        rows = [row for batch in batches for row in batch]
+    for goal in ("domain", "point"):
+        for share in TOLERANCES:
+            some = [row for row in rows if (row["goal"], row["share"]) == (goal, share)]
+            print(f"{goal} to {share:.1%}: {summary(some)}")
+    print(f"where A jumps: {summary([row for row in rows if row['jump']])}")
+    return any(row["reason"] == "tol" and row["least"] > row["share"] for row in rows)
+
+
+sys.exit(main(sys.argv[1:]))
