@@ -7,6 +7,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ ENVIRONMENT = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "0244abd"
+WEIGHTED_RELEASE = "71d6254"  # Its values came from `Weighted`.
 
 
 def measure(job: str, size: int, warm: int = 4, ranks: int = 1, source: str = "") -> dict[str, Any]:
@@ -55,14 +58,30 @@ def tolerance() -> None:
     compare(
         "and against the paper's recipe", ours, measure("experiment2:paper", 500), 10, value=1e-4
     )
-    ours, theirs = measure("ell", 10**5, 10**5), best("peer-ell", range(3, 7), 10**5)
-    compare("The L to 1e-5, against Galerkin", ours, theirs, 1 / 3, value=1e-4)
+
+
+@contextmanager
+def source_of(commit: str) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as source:
+        files = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "nondiv"])
+        subprocess.run(["tar", "-x", "-C", source], input=files, check=True)
+        yield source
+
+
+def values() -> None:
+    ours, theirs = measure("values:ell", 10**5, 10**5), best("peer-ell", range(3, 7), 10**5)
+    compare("The L to 1e-5, against Galerkin in NGSolve", ours, theirs, 1, value=1e-4)
+    sizes = {"room": 1000, "ell": 10**5, "checkerboard": 1000, "door": 1000, "bellman": 10**5}
+    with source_of(WEIGHTED_RELEASE) as source:
+        for name, size in (sizes | {"cube": 5000}).items():
+            warm = sizes.get(name, 50)  # In 2D, the degree depends on the tolerance.
+            ours, theirs = (measure(f"values:{name}", size, warm, source=s) for s in ("", source))
+            claim = f"{name} to {1 / size:g}, against {WEIGHTED_RELEASE}"
+            compare(claim, ours, theirs, 4, value=1 / size / abs(ours["value"]))
 
 
 def release() -> None:
-    with tempfile.TemporaryDirectory() as source:
-        files = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "nondiv"])
-        subprocess.run(["tar", "-x", "-C", source], input=files, check=True)
+    with source_of(RELEASE) as source:
         for job, size, warm, agree in (("cube", 10, 5, 2e-2), ("bellman", 1000, 100, 1e-3)):
             ours, theirs = (measure(job, size, warm, source=each) for each in ("", source))
             compare(f"{job} to {1 / size:g}, against {RELEASE}", ours, theirs, 2, value=agree)
@@ -95,6 +114,7 @@ def peers() -> None:
 def scaling() -> None:
     for job, sizes in (
         ("uniform:Gradient", (194, 614)),
+        ("uniform:Galerkin", (79, 250)),
         ("uniform:Weighted", (91, 288)),
         ("uniform3d:Gradient", (16, 36)),
     ):
@@ -129,7 +149,18 @@ def cold() -> None:
 
 BENCHMARKS = {
     run.__name__: run
-    for run in (tolerance, release, evolution, anisotropy, ranks, cold, peers, scaling, million)
+    for run in (
+        tolerance,
+        values,
+        release,
+        evolution,
+        anisotropy,
+        ranks,
+        cold,
+        peers,
+        scaling,
+        million,
+    )
 }
 if set(sys.argv[1:]) - BENCHMARKS.keys():
     raise SystemExit(f"The benchmarks are: {', '.join(BENCHMARKS)}.")

@@ -37,9 +37,15 @@ def main() -> None:
 
     job = _job(sys.argv[1])
     job(int(sys.argv[3]))  # A size that is enough to compile the forms.
-    idle, started = _peak_bytes(), time.perf_counter()
-    answer = job(int(sys.argv[2]))
-    answer |= {"seconds": time.perf_counter() - started, "bytes": _peak_bytes(), "idle": idle}
+    idle, answers = _peak_bytes(), list[Answer]()
+    # The machine disturbs short jobs most, so they are repeated, and the best time counts.
+    while len(answers) < 5 and MPI.COMM_WORLD.bcast(sum(a["seconds"] for a in answers) < 3):
+        started = time.perf_counter()
+        answers.append(job(int(sys.argv[2])))
+        answers[-1] |= {"seconds": time.perf_counter() - started}
+        if len(answers) == 1:
+            peak = _peak_bytes()
+    answer = min(answers, key=lambda each: each["seconds"]) | {"bytes": peak, "idle": idle}
     answer["value"] = float(answer["value"]())
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(answer))

@@ -37,7 +37,9 @@ def uniform(variant: str, n: int, dim: int = 2) -> Answer:
     A = paper.checkerboard if dim == 2 else paper.octants
     problem = nondiv.Problem(_square(n, dim), A, _load(A, paper.smooth_solution))
     method = getattr(nondiv, variant, None)
-    return _numbers(nondiv.solve(problem, method and method(*[2] * (variant != "BFS"))))
+    return _numbers(
+        nondiv.solve(problem, method and method(*[2] * (variant not in ("BFS", "Galerkin"))))
+    )
 
 
 def uniform3d(variant: str, n: int) -> Answer:
@@ -74,19 +76,55 @@ def experiment2(recipe: str, inverse_tol: int) -> Answer:
     return _adapted(nondiv.Problem(_square(2), paper.checkerboard, f), recipe, tol=1 / inverse_tol)
 
 
+def _cube() -> nondiv.Problem:
+    return nondiv.Problem(_square(2, 3), paper.octants, 1.0)
+
+
+def _bellman() -> nondiv.BellmanProblem:
+    directions = [(np.cos(t), np.sin(t)) for t in np.arange(16) * np.pi / 16]
+    controls = [nondiv.Control(np.eye(2) + np.outer(d, d), -1.0) for d in directions]
+    return nondiv.BellmanProblem(_square(2), controls)
+
+
+def _room() -> nondiv.Problem:
+    walls = [(0, 0), (4, 0), (4, 2), (2, 2), (2, 4), (0, 4)]
+    room = nondiv.Polygon(walls, holes=[[(1, 1), (1.4, 1), (1.4, 1.4), (1, 1.4)]])
+    return nondiv.Problem(room, A=[[1, 0.4], [0.4, 1]], f=-1.0, b=[1, 0])
+
+
+def _checkerboard() -> nondiv.Problem:
+    def A(x: Any) -> Any:
+        entry = 0.99 * ufl.sign(x[0] * x[1])
+        return [[1, entry], [entry, 1]]
+
+    return nondiv.Problem(_square(2), A, -1.0)
+
+
+def _door() -> nondiv.Problem:
+    walls = nondiv.Neumann(lambda x: (x[0] < 1) | (abs(x[1] - 0.5) > 0.05))
+    return nondiv.Problem(nondiv.Grid([0, 1], [0, 0.45, 0.55, 1]), 1.0, -1.0, boundary=[walls])
+
+
+_FOR_VALUES = {
+    "room": _room,
+    "ell": lambda: nondiv.Problem(nondiv.Polygon(peers.L_SHAPE), 1.0, -1.0),
+    "checkerboard": _checkerboard,
+    "door": _door,
+    "bellman": _bellman,
+    "cube": _cube,
+}
+
+
 def cube(recipe: str, inverse_tol: int) -> Answer:
-    return _adapted(nondiv.Problem(_square(2, 3), paper.octants, 1.0), recipe, tol=1 / inverse_tol)
+    return _adapted(_cube(), recipe, tol=1 / inverse_tol)
 
 
 def bellman(recipe: str, inverse_tol: int) -> Answer:
-    directions = [(np.cos(t), np.sin(t)) for t in np.arange(16) * np.pi / 16]
-    controls = [nondiv.Control(np.eye(2) + np.outer(d, d), -1.0) for d in directions]
-    return _adapted(nondiv.BellmanProblem(_square(2), controls), recipe, tol=1 / inverse_tol)
+    return _adapted(_bellman(), recipe, tol=1 / inverse_tol)
 
 
-def ell(recipe: str, inverse_tol: int) -> Answer:
-    problem = nondiv.Problem(nondiv.Polygon(peers.L_SHAPE), 1.0, -1.0)
-    return _adapted(problem, recipe, value_tol=1 / inverse_tol)
+def values(name: str, inverse_tol: int) -> Answer:
+    return _adapted(_FOR_VALUES[name](), "", value_tol=1 / inverse_tol)
 
 
 def put(_: str, inverse_tol: int) -> Answer:

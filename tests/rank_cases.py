@@ -26,9 +26,14 @@ CASES = {
     "bellman": (gallery.exit_time(), nondiv.Gradient(2), 500),
     "3d": (gallery.cube_singular(), nondiv.Gradient(2), 3000),
     "3d mixed": (gallery.cube(grid(1, 3, low=0)), nondiv.Mixed(1), 1000),
-    "weighted": (nondiv.Problem(frame, A2, -1.0, b=[1, 0]), None, 3000),
-    "conditions": (nondiv.Problem(grid(2), A2, 1.0, boundary=sides), None, 2000),
-    "weighted bellman": (nondiv.BellmanProblem(frame, stretches), None, 2000),
+    "weighted": (nondiv.Problem(frame, A2, -1.0, b=[1, 0]), nondiv.Weighted(), 3000),
+    "conditions": (nondiv.Problem(grid(2), A2, 1.0, boundary=sides), nondiv.Weighted(), 2000),
+    "weighted bellman": (nondiv.BellmanProblem(frame, stretches), nondiv.Weighted(), 2000),
+    "galerkin": (nondiv.Problem(frame, A2, -1.0, b=[30, 0]), None, 3000),
+    "galerkin conditions": (nondiv.Problem(grid(2), A2, 1.0, boundary=sides), None, 2000),
+    "galerkin bellman": (nondiv.BellmanProblem(frame, stretches), None, 2000),
+    "galerkin one cell": (nondiv.Problem(triangle, A2, exact=wave), nondiv.Galerkin(), 500),
+    "galerkin ball": (nondiv.Problem(nondiv.Ball(), 1.0, 1.0), nondiv.Galerkin(2), 4000),
     "ball": (nondiv.Problem(nondiv.Ball(), 1.0, 1.0), nondiv.Weighted(1), 4000),
 }
 numbers = {}
@@ -40,6 +45,11 @@ for name, (problem, method, size) in CASES.items():
 plain = nondiv.Problem(grid(2), A2, -1.0)
 aimed = nondiv.adapt(plain, tol=2e-3).history
 numbers["aimed"] = [n for level in aimed for n in (level.ndof, level.error_estimate)]
+for at in (None, [(0.5, 0.4), (2.5, 1)]):
+    graded = nondiv.adapt(
+        nondiv.Problem(frame, A2, -1.0), value_tol=1e-3 / (1 + 99 * bool(at)), at=at
+    )
+    numbers[f"at {at}"] = [n for v in graded.history for n in (v.ndof, v.value_estimate, v.cells)]
 found = numbers["enclose"] = []
 nondiv.enclose(
     plain, (0.3, 0.2), tol=1e-4, callback=lambda e: found.extend([e.value, e.solution.ndof])

@@ -1,5 +1,6 @@
 """The command `nondiv`."""
 
+import math
 import os
 import shutil
 import signal
@@ -44,6 +45,16 @@ def test_one_aligned_row_a_level(nondiv_):
     assert float(table[-1].split()[3]) <= 0.3 < float(table[-2].split()[3])
 
 
+def test_values_at_points(nondiv_, folder):
+    words = ["run", "experiment1", "--value-tol", 1e-5, "--out", folder, "--no-figures"]
+    status, lines, errors = nondiv_(*words, "--at", "-0.5,0.5", "--at", "0.25,0.5")
+    assert (status, errors, record(folder)["at"]) == (0, [], [[-0.5, 0.5], [0.25, 0.5]])
+    exact = -((0.5 * (1 - math.exp(0.5))) ** 2)
+    assert lines[-3].startswith("u(-0.5, 0.5) = ") and lines[-2].startswith("u(0.25, 0.5) = ")
+    assert float(lines[-3].split()[-1]) == pytest.approx(exact, abs=1e-5)
+    assert nondiv_(*words, "--resume")[1][-3].startswith("u(-0.5, 0.5) = ")
+
+
 def test_list(nondiv_):
     assert [line.split()[0] for line in nondiv_("list")[1]] == list(nondiv.gallery.PROBLEMS)
 
@@ -58,6 +69,11 @@ def test_an_unmet_tolerance(nondiv_):
     [
         ("run nothing", "no problem named"),
         ("run absent.py", "no file"),
+        ("run experiment1 --at 2,0", "(2, 0), number 0, lies outside"),
+        ("run experiment1 --at 0.1", "at must have the shape"),
+        ("run experiment1 --at x,y", "at must be a regular array"),
+        ("run experiment1 --at 0,0 --times 1", "--at does not go with --times"),
+        ("run experiment1 --method galerkin --formulation ls", "does not apply to galerkin"),
         ("run experiment1 --theta 2", "θ"),
         ("run experiment1 --method spectral", "invalid choice"),
         ("run experiment1 --method bfs --lam 2", "--lam does not apply"),

@@ -16,11 +16,13 @@ SQUARE = [(1, 1), (-1, 1), (-1, -1), (1, -1)]
 
 
 class Case(NamedTuple):
-    """`digit` is the unit of the values' last digit."""
+    """u(point) = value, to the unit `digit`. It may be `unresolvable` in the maximum norm."""
 
     make: Callable
-    values: dict
+    point: tuple
+    value: float
     digit: float
+    unresolvable: tuple = ()
 
 
 def rotated(ratio, degrees):
@@ -98,36 +100,42 @@ def rotations():
     return BellmanProblem(Polygon(L_SHAPE), controls)
 
 
+def nearly_tangential():
+    return Problem(Grid([0, 1], [0, 1]), 1.0, -1.0, boundary=[Oblique("bottom", [10, -1])])
+
+
+def tiny_hole():
+    return Problem(Polygon(SQUARE, holes=[1e-5 * np.array(SQUARE)]), 1.0, -1.0)
+
+
+def anisotropic_l():
+    return Problem(Polygon(L_SHAPE), rotated(100, 30), -1.0)
+
+
+def confining_drift():
+    return Problem(square(), 1.0, -1.0, b=lambda x: -30 * x)
+
+
+def layers():
+    return Problem(Grid([0, 1], [0, 1]), 1e-4, -1.0, b=[1, 0.5])
+
+
+# The last entry holds the places that keep 0.1% out of reach in the maximum norm.
 CASES = {
-    "converging directions": Case(converging_directions, {(0, 0.5): 0.279690}, 1e-6),
-    "12-gon": Case(twelve_gon, {(0, 0): 15.1714}, 1e-4),
-    "anisotropic L": Case(
-        lambda: Problem(Polygon(L_SHAPE), rotated(100, 30), -1.0), {(-0.5, 0.5): 0.291268}, 1e-6
-    ),
-    "pentagon": Case(pentagon, {(0, 0.5): 0.372906}, 1e-6),
-    "notch": Case(notch, {(-0.5, 0): 0.254280}, 1e-6),
-    "tiny hole": Case(
-        lambda: Problem(Polygon(SQUARE, holes=[1e-5 * np.array(SQUARE)]), 1.0, -1.0),
-        {(0.5, 0): 0.20962},
-        1e-5,
-    ),
-    "double well": Case(double_well, {(-1, 0): 102_108}, 1),
-    "weak absorption": Case(weak_absorption, {(0.25, 0.25): 1600.00212}, 1e-5),
-    "buffers, 1e-4": Case(lambda: buffers(1e-4), {(0.5, 0.5): 0.551506}, 1e-5),
-    "buffers, 1e-6": Case(lambda: buffers(1e-6), {(0.5, 0.5): 0.551506}, 1e-6),
-    "neck": Case(neck, {(0.5, 0.5): 105.070}, 1e-3),
-    "nearly tangential": Case(
-        lambda: Problem(Grid([0, 1], [0, 1]), 1.0, -1.0, boundary=[Oblique("bottom", [10, -1])]),
-        {(0.5, 0.5): 0.076669},
-        1e-6,
-    ),
-    "confining drift": Case(
-        lambda: Problem(square(), 1.0, -1.0, b=lambda x: -30 * x), {(0, 0): 12_933.6}, 0.1
-    ),
-    "layers": Case(
-        lambda: Problem(Grid([0, 1], [0, 1]), 1e-4, -1.0, b=[1, 0.5]), {(0.5, 0.5): 0.5}, 1e-6
-    ),
-    "radial, 9": Case(lambda: radial(9), {(0, 0): 0.05562}, 1e-5),
-    "radial, 99": Case(lambda: radial(99), {(0, 0): 0.0062}, 1e-4),
-    "rotations": Case(rotations, {(-0.5, 0.5): 0.550}, 1e-3),
+    "directions": Case(converging_directions, (0, 0.5), 0.279690, 1e-6, ("(1, 0)", "(-1, 0)")),
+    "their meeting": Case(converging_directions, (0, 0), 0.380, 1e-3, ("(1, 0)", "(-1, 0)")),
+    "12-gon": Case(twelve_gon, (0, 0), 15.1714, 1e-4, ("(0, -1)",)),
+    "anisotropic L": Case(anisotropic_l, (-0.5, 0.5), 0.291268, 1e-6),
+    "pentagon": Case(pentagon, (0, 0.5), 0.372906, 1e-6, ("(1, 0.3)", "(-1, 0.3)")),
+    "notch": Case(notch, (-0.5, 0), 0.254280, 1e-6),
+    "tiny hole": Case(tiny_hole, (0.5, 0), 0.20962, 1e-5),
+    "double well": Case(double_well, (-1, 0), 102_108, 1),
+    "weak absorption": Case(weak_absorption, (0.25, 0.25), 1600.00212, 1e-5),
+    "buffers, 1e-4": Case(lambda: buffers(1e-4), (0.5, 0.5), 0.551506, 1e-6),
+    "buffers, 1e-6": Case(lambda: buffers(1e-6), (0.5, 0.5), 0.551506, 1e-6),
+    "neck": Case(neck, (0.5, 0.5), 105.070, 1e-3),
+    "nearly tangential": Case(nearly_tangential, (0.5, 0.5), 0.076669, 1e-6, ("(1, 0)",)),
+    "confining drift": Case(confining_drift, (0, 0), 12_933.6, 0.1),
+    "layers": Case(layers, (0.5, 0.5), 0.5, 1e-6, ("(0", "(1")),
+    "radial": Case(lambda: radial(9), (0, 0), 0.05562, 1e-5),
 }

@@ -121,8 +121,11 @@ class Loop:
             self.method, self._reference = self._fallback or self.method, galerkin
             first = self.method.first_mesh(self.equation)
             solution, reason = self._levels(first, history, on_level, known, galerkin)
-        if self.method.has_adjoint and galerkin.best and galerkin.far_better_than(solution):
+        lost = reason != "tol" and self.method.has_adjoint and galerkin.far_better_than(solution)
+        if lost and galerkin.best:
             solution = galerkin.best
+            if isinstance(self.method, Automatic):
+                self.method = replace(self.method, degree=solution.u.ufl_element().degree)
             self._record(solution, galerkin.partition, history, on_level)
         solution.state.complete()
         return solution, reason

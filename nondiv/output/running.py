@@ -18,7 +18,7 @@ from nondiv.equations.problems import Statement, equation_of
 from nondiv.loops.adaptive import MAX_DOFS, Loop
 from nondiv.loops.choice import MethodLike
 from nondiv.loops.marking import Doerfler, Marking, Maximum, Uniform
-from nondiv.loops.results import Result, Solution
+from nondiv.loops.results import Level, Result, Solution
 from nondiv.meshes.partition import Partition
 from nondiv.methods.automatic import Automatic
 from nondiv.methods.bfs import BFS
@@ -76,9 +76,21 @@ def domain_key(equation: Equation) -> str:
     return f"{int(equation.region.boundary.origin.sum()) % 2**64:016x}"
 
 
-def _same_u(folder: Folder, solution: Solution) -> bool:
+def _same_problem(
+    folder: Folder, solution: Solution, stored: Level, history: list[Level], galerkin: bool
+) -> bool:
+    """Whether the last level, solved again, is the stored one. Collective."""
+    scale = 1e-9 * max(level.estimator for level in history)
+    if math.isclose(solution.estimator, stored.estimator, rel_tol=2e-3, abs_tol=scale):
+        return True
+    # The estimators of format 1 came from fixed rules, which miss rough data. And at corners, the
+    # Galerkin form of a Bellman problem depends a little on its first policies.
+    bellman = galerkin and solution.control is not None
+    if not (bellman or folder.record["format_version"] == 1):
+        return False
     points, values = folder.stored_values()
-    return bool(np.abs(solution.evaluate(points) - values).max() <= 1e-2 * np.abs(values).max())
+    gaps = np.abs(solution.evaluate(points) - values)
+    return bool((3 * gaps.mean() if bellman else gaps.max()) <= 1e-2 * np.abs(values).max())
 
 
 def _draw(folder: Folder, result: Result, title: str) -> None:
@@ -167,12 +179,7 @@ def run(
         def on_level(solution: Solution, current: Partition) -> None:
             nonlocal expected
             if expected is not None:
-                scale = 1e-9 * max(level.estimator for level in history)
-                same = math.isclose(
-                    solution.estimator, expected.estimator, rel_tol=2e-3, abs_tol=scale
-                )
-                # The estimators of format 1 came from fixed rules, which miss rough data.
-                if not (same or record["format_version"] == 1 and _same_u(folder, solution)):
+                if not _same_problem(folder, solution, expected, history, loop.method.has_adjoint):
                     raise folder.mismatch("of another problem")
                 expected = None
             folder.store(

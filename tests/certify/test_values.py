@@ -1,0 +1,194 @@
+"""A `value_tol` that is reported as met is met, on problems with plain data."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from support import grid
+from value_cases import CASES, L_SHAPE
+
+import nondiv
+from benchmarks.campaign import problems
+from nondiv import Grid, Neumann, Pointwise, Polygon, Problem, Robin
+from nondiv.meshes.build import mesh_from_arrays
+
+SLICE = np.loadtxt(Path(__file__).with_name("campaign_values.csv"), delimiter=",", skiprows=2)
+UNIT = np.random.default_rng(0).random((1500, 2))
+STRIP = [Neumann(["top", "bottom"])]
+
+
+def checked(problem, points, values, margin=0.0, method=None, **goals):
+    """The run, once each level's estimate that counts is seen to cover the error at the points."""
+
+    def check(solution):
+        error = np.max(np.abs(solution.evaluate(points) - values) - margin)
+        assert solution.state.values.doubt is not None or error <= solution.value_estimate
+
+    result = nondiv.adapt(problem, method, callback=check, **goals)
+    assert not result.converged or result.solution.state.values.within(goals["value_tol"])
+    return result
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_hard_cases_in_the_maximum_norm(name):
+    make, point, value, digit, unresolvable = CASES[name]
+    result = checked(make(), point, value, digit, value_tol=1e-3 * value, max_dofs=80_000)
+    assert result.solution.evaluate(point) == pytest.approx(value, abs=1e-3 * value + digit)
+    assert result.converged == (not unresolvable) and "interfaces" not in str(result)
+    if unresolvable:
+        assert "at=" in str(result) and any(f"near {x}" in str(result) for x in unresolvable)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_hard_cases_at_a_point(name):
+    make, point, value, digit, _ = CASES[name]
+    result = checked(make(), point, value, digit, value_tol=1e-3 * value, at=point, max_dofs=60_000)
+    assert result.converged and "far off" not in str(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "met"),
+    [
+        ("weak absorption", nondiv.Weighted(), True),
+        ("radial", nondiv.BFS(), True),
+        ("radial", nondiv.Mixed(), True),
+        ("buffers, 1e-6", nondiv.Weighted(), False),
+        ("directions", nondiv.Weighted(), False),
+        ("12-gon", nondiv.Weighted(), False),
+        ("neck", nondiv.Weighted(), False),
+        ("double well", nondiv.Gradient(), False),
+        ("anisotropic L", nondiv.InteriorPenalty(), False),
+    ],
+    ids=str,
+)
+def test_named_methods_are_checked(name, method, met):
+    make, point, value, digit, _ = CASES[name]
+    goals = {"value_tol": 1e-2 * value, "max_dofs": 15_000 if met else 3000}
+    assert checked(make(), point, value, digit, method, **goals).converged == met
+
+
+def test_a_named_method_at_a_point():
+    make, point, value, digit, _ = CASES["anisotropic L"]
+    assert checked(
+        make(), point, value, digit, nondiv.Weighted(), value_tol=1e-3, at=point
+    ).converged
+
+
+@pytest.mark.parametrize("seed", np.unique(SLICE[:, 0]).astype(int))
+def test_a_slice_of_the_campaign(seed):
+    rows = SLICE[(SLICE[:, 0] == seed) & np.isfinite(SLICE[:, 4])]
+    points, values, margins = rows[:, 1:3], rows[:, 3], rows[:, 4]
+    problem, size = problems.problem(problems.draw(seed)), np.abs(values).max()
+    margins += 1e-7 * size
+    result = checked(problem, points, values, margins, value_tol=1e-2 * size, max_dofs=60_000)
+    assert result.converged or result.advice
+    goals = {"value_tol": 1e-3 * size, "at": points[:3]}
+    assert checked(problem, points[:3], values[:3], margins[:3], **goals).converged
+
+
+@pytest.mark.parametrize("height", [1, 1e-3])
+@pytest.mark.parametrize("data", [{"b": [20, 0]}, {"c": 400.0}], ids=["drift", "reaction"])
+def test_cells_that_are_long_in_the_direction_of_the_error(height, data):
+    problem = Problem(
+        Grid([0, 1], [0, height]), 1.0, 0.0, g=lambda x: ufl.exp(-20 * x[0]), boundary=STRIP, **data
+    )
+    assert checked(problem, UNIT * [1, height], np.exp(-20 * UNIT[:, 0]), value_tol=1e-5).converged
+
+
+def test_an_amplification_that_the_first_meshes_miss():
+    # On those, u seems to be one to within 1e-4.
+    walls = [Neumann(["top", "bottom", "left"])]
+    problem = Problem(grid(1, low=0), 1.0, -1e-6, b=[-20, 0], g=1.0, boundary=walls)
+    x = UNIT[:, 0]
+    exact = 1 + 1e-6 * ((np.exp(20) - np.exp(20 * x)) / 400 - (1 - x) / 20)
+    result = checked(problem, UNIT, exact, value_tol=1e-2)
+    assert result.converged and result.history[0].value_estimate < 1e-2
+
+
+@pytest.mark.parametrize("interfaces", [None, ()], ids=["fitted", "unfitted"])
+def test_a_narrow_source(interfaces):
+    def f(x):
+        return ufl.conditional(ufl.dot(x, x) < 1e-4, -2e4, 0)
+
+    points = np.vstack([UNIT - 0.5, (UNIT - 0.5) / 30])
+    r = np.hypot(*points.T)
+    exact = np.where(r < 0.01, (1 - 1e4 * r**2) / 2 + np.log(100), -np.log(r))
+    problem = Problem(nondiv.Disk(), 1.0, f, interfaces=interfaces)
+    assert checked(problem, points, exact, value_tol=0.05).converged
+
+
+def test_a_jump_that_only_samples_show():
+    problem = Problem(
+        grid(1, low=0), Pointwise(lambda x: np.where(x[0] < 0.3, 1.0, 5.0)), -1.0, boundary=STRIP
+    )
+    x = UNIT[:, 0]
+    exact = np.where(x < 0.3, 0.304 * x - x**2 / 2, 0.136 * (1 - x) - (1 - x) ** 2 / 10)
+    assert checked(problem, UNIT, exact, value_tol=1e-3).converged
+
+
+def test_a_narrow_inflow():
+    def h(x):
+        return ufl.conditional(abs(x[0] - 0.31) < 0.001, 500, 0)
+
+    walls = [Neumann(["left", "right"]), Neumann("top", h)]
+    n = np.pi * np.arange(1, 40)
+    modes = np.cos(0.31 * n) * np.sinc(0.001 * n / np.pi) * np.cos(0.4 * n) * np.sinh(n / 2)
+    exact = 0.5 + 2 * np.sum(modes / (n * np.cosh(n)))
+    problem = Problem(grid(1, low=0), 1.0, 0.0, boundary=walls)
+    assert checked(problem, (0.4, 0.5), exact, value_tol=1e-2, at=(0.4, 0.5)).converged
+
+
+@pytest.mark.parametrize(
+    ("domain", "k", "tol"), [(nondiv.Disk, 1e-3, 1e-3), (nondiv.Ball, 0.01, 0.1)]
+)
+def test_a_weak_curved_wall_amplifies_the_error_of_its_shape(domain, k, tol):
+    problem = Problem(domain(), 1.0, -1.0, boundary=[Robin(lambda x: x[0] < 2, k)])
+    dim = problem.domain.dim
+    assert checked(problem, np.zeros(dim), (1 / k + 0.5) / dim, value_tol=tol).converged
+
+
+@pytest.mark.serial
+def test_an_edge_between_a_dirichlet_and_a_reflecting_face():
+    def wall(x):
+        return (x[0] == 0) & (x[1] < 0)
+
+    plane = nondiv.adapt(
+        Problem(Polygon(L_SHAPE), 1.0, -1.0, boundary=[Neumann(wall)]), value_tol=1e-3
+    )
+    box = Grid([-1, 0, 1], [-1, 0, 1], [0, 1])
+    cells = box.region.start.corners
+    cells = cells[(cells.mean(axis=1)[:, :2] * [1, -1] < 0).any(axis=1)]
+    points, numbers = np.unique(cells.reshape(-1, 3), axis=0, return_inverse=True)
+    prism = mesh_from_arrays(box.comm, points, numbers.reshape(-1, 4))
+    problem = Problem(prism, 1.0, -1.0, boundary=[Neumann(lambda x: wall(x) | (x[2] % 1 == 0))])
+    near = np.column_stack([-(UNIT**4), UNIT[::-1, 0]])
+    exact = plane.solution.evaluate(near[:, :2])
+    assert not checked(problem, near, exact, 1e-3, value_tol=1e-2, max_dofs=8000).converged
+
+
+def test_many_points_and_points_on_the_boundary():
+    problem = Problem(grid(2), 1.0, 0.0, g=lambda x: ufl.exp(3 * x[0]) * ufl.sin(3 * x[1]))
+    points = np.vstack([UNIT[:40], [(1, 0.3), (-1, -1)]])
+    exact = np.exp(3 * points[:, 0]) * np.sin(3 * points[:, 1])
+    assert checked(problem, points, exact, value_tol=1e-5, at=points).converged
+
+
+def test_a_tolerance_below_rounding_ends_early():
+    result = nondiv.adapt(Problem(grid(1), 1.0, exact=lambda x: ufl.sin(x[0])), value_tol=1e-17)
+    assert result.reason == "precision" and result.solution.ndof < 50_000
+
+
+@pytest.mark.parametrize(
+    ("at", "message"),
+    [
+        ([], "at is empty"),
+        ([1, 2, 3], "shape"),
+        ([(0, 0), (3, 0)], "number 1, lies outside"),
+        ("a", "array"),
+    ],
+)
+@pytest.mark.parametrize("method", [None, nondiv.Gradient()], ids=str)
+def test_bad_input(at, message, method):
+    with pytest.raises(nondiv.InputError, match=message):
+        nondiv.adapt(Problem(grid(2), 1.0, 1.0), method, value_tol=1e-3, at=at)
