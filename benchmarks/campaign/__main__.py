@@ -3,6 +3,7 @@
 With `--slice`, it prints the values of NGSolve that the tests keep.
 """
 
+import itertools
 import json
 import logging
 import subprocess
@@ -19,6 +20,7 @@ from benchmarks.campaign import problems, with_ngsolve
 
 TOLERANCES = (1e-2, 1e-3)  # Of max |u|.
 MAX_DOFS = 200_000
+_HP_SOLVES = [(6, 0.1, 18), (8, 0.07, 21), (9, 0.05, 13), (10, 0.04, 11), (11, 0.035, 8)]
 _SLICE = 24
 _BATCH = 25  # Seeds for one process.
 
@@ -26,9 +28,14 @@ _BATCH = 25  # Seeds for one process.
 def reference(case: problems.Case, points: np.ndarray) -> np.ndarray:
     """u at the points, and how far that may be off."""
     if case.jump is None:
-        coarse = with_ngsolve.values(case, points, 6, 0.1, 19)
-        fine = with_ngsolve.values(case, points, 8, 0.07, 22)
-        return np.array([fine, np.abs(fine - coarse)])
+        # Deep layers resolve corners, but lose a weakly held constant to rounding.
+        solves = (with_ngsolve.values(case, points, *each) for each in _HP_SOLVES)
+        pairs = []
+        for coarse, fine in itertools.pairwise(solves):
+            pairs.append(np.array([fine, np.abs(fine - coarse)]))
+            if np.nanmedian(pairs[-1][1]) < 2e-5 * np.nanmax(np.abs(fine)):
+                break
+        return min(pairs, key=lambda pair: np.nanmedian(pair[1]))
     problem = problems.problem(case)
     size = np.abs(nondiv.adapt(problem, max_dofs=4000).solution.evaluate(points)).max()
     fine = nondiv.adapt(problem, value_tol=min(TOLERANCES) / 20 * size, max_dofs=MAX_DOFS).solution

@@ -3,14 +3,17 @@
 import ngsolve as ng
 import numpy as np
 from netgen.geom2d import SplineGeometry
+from scipy.spatial import KDTree
 
 from benchmarks.campaign.problems import Case
 
 
 def _mesh(case: Case, to_metric: np.ndarray, size: float, layers: int) -> ng.Mesh:
-    outline, vertices = SplineGeometry(), {}
-    for side in case.sides:
-        vertices[tuple(side.start)] = outline.AppendPoint(*to_metric @ side.start, hpref=1)
+    outline, corners = SplineGeometry(), [side.start for side in case.sides]
+    mapped, vertices = np.array(corners) @ to_metric.T, {}
+    # The layers of one vertex must stay clear of the other vertices, as at the mouth of a neck.
+    for corner, x, gap in zip(corners, mapped, KDTree(mapped).query(mapped, 2)[0][:, 1]):
+        vertices[tuple(corner)] = outline.AppendPoint(*x, maxh=2 * size * gap, hpref=1)
     for i, side in enumerate(case.sides):
         outline.Append(["line", *(vertices[tuple(x)] for x in (side.start, side.end))], bc=f"s{i}")
     area = np.prod(np.ptp(case.loops[0], axis=0)) * np.linalg.det(to_metric)

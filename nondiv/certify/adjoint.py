@@ -82,13 +82,17 @@ class _Responses:
 
 
 def _point_loads(level: GalerkinLevel, points: Points) -> tuple[np.ndarray, Mask]:
-    """The loads of the points' adjoints, and the cells that hold the points. Collective."""
+    """The loads of the points' adjoints, and the cells whose local errors count. Collective.
+
+    Those are the cells that hold a point, and their neighbours: z cannot show how close a point
+    lies to a singular corner of its own cell.
+    """
     loads = np.zeros((min(len(points), _MOST_ADJOINTS), *level.nodes.shape))
-    holders = np.zeros(level.cells.count, dtype=bool)
+    held = np.zeros(level.nodes.shape)
     for rows, cells, basis in Locator(level.pair.u, level.rim.boundary).basis_at(points):
         np.add.at(loads.transpose(0, 2, 1), (rows % _MOST_ADJOINTS, cells), basis.T)
-        holders[cells] = True
-    return loads, holders
+        held[:, cells] = 1.0
+    return loads, level.assembled(held)[level.nodes].any(axis=0)
 
 
 def _adjoint_of_mean(

@@ -133,7 +133,7 @@ class Solution(Level):
 
     @cached_property
     def gradient(self) -> fem.Function:
-        """The approximation of ∇u: w, or for `InteriorPenalty` the average. Collective."""
+        """The approximation of ∇u: w, or else the average at the nodes. Collective."""
         if self.state.pair.w is not None:
             return self.state.pair.w
         space = fem.functionspace(self.mesh, ("DG", 3, (2,)))

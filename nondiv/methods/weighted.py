@@ -42,7 +42,8 @@ _STIFFNESS = 1.5  # Multigrid takes so many times the iterations that it takes f
 
 @dataclass(frozen=True)
 class Weighted(SimplexScheme):
-    """For the values of u, on any domain, with any boundary conditions and any drift.
+    """A least-squares form for any domain, boundary conditions and drift. It is stable where A is
+    strongly radial, but can converge to a wrong u at reflecting and oblique corners.
 
     Its estimator measures the error in the gradient, and is no bound.
 
