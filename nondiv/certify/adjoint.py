@@ -150,6 +150,7 @@ def _values(
         span=span,
         checked=True,
         doubt=doubt if relative > 1 else None,
+        at_points=at is not None,
         rounded=rounding > 1 or (relative <= 1 and value < _ROUNDING * span),
         worst=worst if at is None else None,
         jumps=level.values.jumps,

@@ -34,6 +34,7 @@ class ValueEstimate:
     Attributes:
         checked: Whether it rests on an adjoint, and so knows what the equation amplifies.
         doubt: If that is too coarse to be believed, each cell's part in its relative error.
+        at_points: Whether it is for some points alone.
         rounded: Whether it is due to rounding, so that no finer mesh lowers it.
         worst: The largest of `local` in the domain, and its place.
         jumps: The points at which g jumps. Nothing is claimed beside them.
@@ -45,6 +46,7 @@ class ValueEstimate:
     span: float
     checked: bool = False
     doubt: np.ndarray | None = None
+    at_points: bool = False
     rounded: bool = False
     worst: tuple[float, list[float]] | None = None
     jumps: Points = field(default_factory=lambda: np.empty(0))
