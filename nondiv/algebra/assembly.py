@@ -47,4 +47,6 @@ def assemble_cell_matrices(space: fem.FunctionSpace, cell_matrices: CellMatrices
         local = local[:owned] + sparse.csr_array(
             (route.send(ghosts.data), places), (owned, shape[1])
         )
+    if not local.diagonal(first).all():  # SciPy drops zeros, and scaling needs the diagonal's.
+        local = local + 1e-300 * sparse.eye_array(*local.shape, k=first, format="csr")
     return distributed(comm, local, owned)

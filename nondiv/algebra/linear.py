@@ -28,6 +28,9 @@ _DIRECT_UP_TO = {2: 20_000, 3: 4_000}  # Unknowns. Multigrid starts to win a lit
 _STALLED = 250
 _WORKSPACE_ERRORS = (-8, -9, -17, -20)  # MUMPS asks for a larger ICNTL(14).
 _CORRECTING = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 30}
+# What stands in for the options that need a symmetric matrix.
+_UNSYMMETRIC = {("pc_type", "cholesky"): "lu", ("pc_type", "icc"): "ilu"}
+_UNSYMMETRIC |= {("ksp_type", name): "gmres" for name in ("cg", "fcg", "minres")}
 _REPORTS = re.compile("monitor|view|converged_(reason|rate)")
 _prefixes = itertools.count()
 
@@ -132,8 +135,10 @@ class LinearSolver:
 
             def add(load: np.ndarray, function: fem.Function, share: float, adjoint: bool) -> None:
                 transposed = adjoint and not equations.symmetric
-                self._solve(system, system.reduced(load), correction, Accuracy(share), transposed)
-                system.add(0, correction.array, function)
+                rhs = system.reduced(load)
+                size = rhs.normalize()  # So that no absolute tolerance of the user's hides it.
+                self._solve(system, rhs, correction, Accuracy(share), transposed)
+                system.add(0, size * correction.array, function)
 
             yield add
 
@@ -286,6 +291,8 @@ class LinearSolver:
                 operator.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             ksp.setOperators(operator)
         given = {n: v for n, v in self._options.items() if (n, v) != ("pc_type", "mg")}
+        if not equations.symmetric:
+            given = {name: _UNSYMMETRIC.get((name, str(v)), v) for name, v in given.items()}
         if kind == "direct" and (has_mumps() or "pc_factor_mat_solver_type" in given):
             options = {
                 "ksp_type": "preonly",

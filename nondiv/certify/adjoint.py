@@ -11,16 +11,17 @@ The estimate is a multiple of each, and of the response to what the form's quadr
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import basix
 import numpy as np
 from dolfinx import fem
 
-from nondiv.certify.boundary_errors import boundary_errors
+from nondiv.certify.cell_means import CellMeans
+from nondiv.certify.facet_masses import facet_masses
 from nondiv.certify.findings import Errors, Estimate, check_finite
-from nondiv.certify.local_errors import CellMeans
-from nondiv.certify.masses import Masses, residual_masses, unit_load_residual
-from nondiv.certify.values import ValueEstimate, largest_with_place
+from nondiv.certify.masses import Masses, cell_masses, unit_load_residual
+from nondiv.certify.values import ValueEstimate, curved_gaps, largest_with_place
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
 from nondiv.methods.galerkin import GalerkinLevel
@@ -37,6 +38,21 @@ _MISSED = 2.0  # That response is itself computed on this mesh.
 _ROUNDING = 1e-12  # Of u. No mesh gets far below it.
 _MOST_ADJOINTS = 16  # More points share them, which raises the estimate.
 _ROUGHLY = 0.03  # The accuracy of an iterative solve whose result is itself an error.
+
+
+class _Residual(NamedTuple):
+    """That of u, over the owned cells.
+
+    Attributes:
+        tested: The form on each cell's test functions. Once assembled, it holds what the linear
+            solve and the policy iteration have left.
+        gaps: The largest error of u on each cell's boundary facets.
+    """
+
+    inside: Masses
+    facets: Masses
+    tested: np.ndarray
+    gaps: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -105,7 +121,7 @@ def _adjoint_of_mean(
     """
     comm = level.cells.comm
     mean = responses.sources(normalised(comm, volumes))
-    load = joined([inner.vectors(1.0) for inner in level.inner], len(mean))
+    load = joined([inner.vectors(1.0) for inner in level.solved.inner], len(mean))
     w = responses.solve(load, _ROUGHLY**2, False).x.array[level.nodes]
     z, (mass, tested) = responses.adjoint(mean), unit_load_residual(level, w)
     size, rounding = np.abs(total(comm, [np.sum(mean * w), np.sum(tested * z.nodal)])).tolist()
@@ -115,31 +131,31 @@ def _adjoint_of_mean(
 
 
 def _values(
-    level: GalerkinLevel,
-    residual: Masses,
-    means: CellMeans,
-    boundary: tuple[np.ndarray, np.ndarray],
-    at: Points | None,
+    level: GalerkinLevel, residual: _Residual, means: CellMeans, at: Points | None
 ) -> ValueEstimate:
     cells, comm, responses = level.cells, level.cells.comm, _Responses(level)
-    (gaps, sources), u = boundary, responses.in_cells(level.pair.u)
+    u, (inside, facets, tested, gaps) = responses.in_cells(level.pair.u), residual
     loads, counted = (
         (u.nodal[:0], level.values.resolvable) if at is None else _point_loads(level, at)
     )
-    missed = responses.peak(residual.tested + residual.missed, counted)
+    unseen, sources = inside.missed + facets.missed, inside.sources + facets.sources
+    missed = responses.peak(tested + unseen, counted)
     of_mean, doubt, rounding = _adjoint_of_mean(level, responses, means.volumes)
     far, (pollution, blame) = 0.0, np.zeros((2, cells.count))
     for z in [of_mean] if at is None else map(responses.adjoint, loads):
-        own = residual.mass * z.oscillation + sources * z.size
+        own = (inside.mass + facets.mass) * z.oscillation + sources * z.size
         far, pollution = max(far, float(total(comm, own.sum()))), np.maximum(pollution, own)
-        blame += np.abs(np.sum(residual.missed * z.nodal, axis=0))
+        blame += np.abs(np.sum(unseen * z.nodal, axis=0))
     if at is None:
         # That is the mean of the pollution, which peaks where the diffusion is trapped. The sources
         # that have this mean show how high.
         masses = np.divide(pollution, z.size, out=np.zeros(cells.count), where=z.size > 0)
         far = max(far, responses.peak(responses.sources(masses), counted))
 
-    local = counted * (_LOCAL * means.local_errors(residual.mass, u.oscillation) + gaps)
+    local = means.local_errors(
+        inside.pointed + facets.pointed, (inside.peak, facets.peak), u.oscillation
+    )
+    local = counted * (_LOCAL * local + gaps)
     far, missed, worst = _POLLUTION * far, _MISSED * missed, largest_with_place(cells, local)
     relative = float(total(comm, doubt.sum())) + rounding
     value, span = (worst[0] + far + missed) * max(relative, 1.0), largest(comm, np.abs(u.nodal))
@@ -162,16 +178,22 @@ def estimate_galerkin(
 ) -> Estimate:
     """With the largest error of u at the points `at`, or else in the domain. Collective."""
     equation, cells, means = level.equation, level.cells, CellMeans(level)
-    residual = residual_masses(level, sampler)
-    gaps, _ = boundary = boundary_errors(level, means.volumes)
+    values, derivatives = level.residuals()
+    gaps = level.values.gaps(level.pair) + curved_gaps(level.rim, level.pair)
+    inside = cell_masses(level, values, sampler, means)
+    facets = facet_masses(level, derivatives, gaps, means.volumes)
+    residual = _Residual(inside, facets, level.form.tested(values, derivatives), gaps)
+    del values, derivatives
     # η is about the L² error of the gradient, which has no finite norm at a jump of g.
     reach = means.sizes ** (cells.dim - 2)
-    squares = (residual.mass / (level.order * means.diffusivity)) ** 2 / reach + gaps**2 * reach
+    squares = (
+        (inside.mass + facets.mass) / (level.order * means.diffusivity)
+    ) ** 2 / reach + gaps**2 * reach
     squares *= np.minimum(level.values.from_jumps / JUMP_REACH, 1.0)
     estimator = math.sqrt(total(cells.comm, squares.sum()))
     check_finite(estimator)
-    values = _values(level, residual, means, boundary, at)
+    of_u = _values(level, residual, means, at)
     cordes = level.method.constants(equation, equation.judge(sampler.tally, known))
-    errors = Errors(*residual.errors) if equation.exact else None
+    errors = Errors(*inside.errors) if equation.exact else None
     caveat = equation.why_no_bound(cordes)
-    return Estimate(squares, estimator, estimator, squares, caveat, errors, cordes, values)
+    return Estimate(squares, estimator, estimator, squares, caveat, errors, cordes, of_u)

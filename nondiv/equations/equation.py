@@ -9,6 +9,7 @@ import basix
 
 from nondiv.data.fields import Fields
 from nondiv.data.lookout import Lookout
+from nondiv.data.program import Program
 from nondiv.data.smooth import Extension, Smooth
 from nondiv.domains.region import Region
 from nondiv.equations.coefficients import Coefficients
@@ -18,6 +19,8 @@ from nondiv.equations.judging import Judge
 from nondiv.equations.walls import Walls
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.levelsets import LevelSet
+
+_FEW_CONTROLS = 9  # More stand for a continuous set, whose optimum moves gradually.
 
 
 class Lookouts:
@@ -100,6 +103,22 @@ class Equation:
     def why_no_bound(self, cordes: Cordes) -> str | None:
         """With these constants."""
         return self.caveat or (None if self.judge.holds(cordes) else "the Cordes condition fails")
+
+    @cached_property
+    def lookout_with_controls(self) -> Lookout:
+        """That for simplices; with a few controls, also for where another's f crosses the first's.
+        A control that is best only in a small region may show in nothing else."""
+        fields, lookout = self.coefficients.fields, self.lookouts.narrow[0]
+        graph = fields.program.graph
+        first, *others = (
+            slot for name, slot in zip(fields.names, fields.program.outputs) if name == "f"
+        )
+        if not 0 < len(others) < _FEW_CONTROLS:
+            return lookout
+        gaps = [graph.apply("Abs", graph.difference(f, first)) for f in others if f != first]
+        whole = [fields, *([self.exact.fields] if self.exact else [])]
+        programs = [Program(graph, gaps), *(each.program for each in whole)]
+        return Lookout(programs, lookout.functions) if programs[0].inputs else lookout
 
     @cached_property
     def timed(self) -> set[str]:

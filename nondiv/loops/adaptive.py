@@ -24,7 +24,7 @@ from nondiv.loops.reference import SHARE, Reference
 from nondiv.loops.refining import Aims, Refiner
 from nondiv.loops.results import Level, Result, Solution, stalled
 from nondiv.meshes.partition import Partition
-from nondiv.methods.automatic import Automatic, worth_fitting
+from nondiv.methods.automatic import Automatic, suited, worth_fitting
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.parts.scheme import Discretisation
 from nondiv.support import checks, memory
@@ -35,7 +35,7 @@ from nondiv.support.types import PetscOptions
 MAX_DOFS = 1_000_000
 _LEAST_BYTES_PER_UNKNOWN = 1000
 _RETRY_DOFS = 100_000  # Beyond these, policy iteration does not fail for want of cells.
-_COARSE_DOFS = 1000  # With fewer, it is worth trying again before giving up a method.
+_COARSE_DOFS = 5000  # With fewer, it is worth trying again before giving up a method.
 _LEAST_REFERENCE_DOFS = 20_000  # So many cost too little to limit.
 _ROUNDING = 1e-13
 
@@ -121,8 +121,13 @@ class Loop:
             self.method, self._reference = self._fallback or self.method, galerkin
             first = self.method.first_mesh(self.equation)
             solution, reason = self._levels(first, history, on_level, known, galerkin)
-        lost = reason != "tol" and self.method.has_adjoint and galerkin.far_better_than(solution)
-        if lost and galerkin.best:
+        lost = reason in ("precision", "stalled") and galerkin.far_better_than(solution)
+        if lost and self.method.has_adjoint and galerkin.best:
+            log(
+                self._comm,
+                logging.WARNING,
+                "The last level is far worse than an earlier one, which is kept.",
+            )
             solution = galerkin.best
             if isinstance(self.method, Automatic):
                 self.method = replace(self.method, degree=solution.u.ufl_element().degree)
@@ -162,6 +167,8 @@ class Loop:
                 continue
             if self._reference:
                 solution, found = self._reference.checked(solution, found)
+            elif self.at is not None and not history:
+                solution.evaluate(self.at)  # Which refuses points outside.
             aims = self._unmet(level, solution, found)
             del level
             known = solution.cordes
@@ -183,7 +190,9 @@ class Loop:
 
             started, step = time.perf_counter(), None
             rounded = history[-1].estimator < _ROUNDING * history[0].estimator
-            if not (met or rounded or aims.values and found.values.rounded):
+            if aims.values and found.values.checked:
+                rounded = found.values.rounded
+            if not (met or rounded):
                 step = refiner.refine(self.method, partition, layout, solution, found, aims)
             if step is None and found.too_wide is not None:
                 marked = layout.collect(found.too_wide) > 0
@@ -242,7 +251,7 @@ class Loop:
         log(self._comm, logging.INFO, "Solving with Galerkin, to check the values against.")
         loop = Loop(
             equation,
-            Galerkin(),
+            Galerkin(suited(equation, Galerkin().degree)),
             value_tol=SHARE * value_tol,
             at=self.at,
             max_dofs=max(self.max_dofs, _LEAST_REFERENCE_DOFS),

@@ -248,7 +248,10 @@ class Result:
             ", for the problem with the sampled controls" if last.state.equation.sampled else ""
         )
         values = f"u is within about {last.value_estimate:.1e}"
-        values += " at the given points" * last.state.values.at_points
+        if last.state.values.at_points:
+            values += " at the given points"
+        elif len(last.state.values.jumps):
+            values += " away from the jumps of g"
         if not last.state.values.checked and last.caveat:
             values += ", by a rough estimate that value_tol would check"
         advice = f" {self.advice}" if self.advice else ""

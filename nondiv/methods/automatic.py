@@ -17,6 +17,7 @@ from nondiv.support.parallel import log, total
 # Reductions from which the degrees 4, 5 and 6 pay: for a bound, and for `Galerkin`'s values.
 _RAISE_AT = {False: (300, 5000), True: (0, 1000, 1e6)}
 _ROOM = 30
+_STRONG_DRIFT = 30  # Over the domain. With less, a few cells resolve it.
 _FEW_CELLS = 100
 _FITTING_CELLS = 2000  # That fitting may add to the first mesh, besides doubling it.
 # The name of each form in result folders: the method for u, and whether `Gradient` gives w.
@@ -85,12 +86,18 @@ class Automatic(SimplexScheme):
         if region.dim == 3 or room < _ROOM:
             return self
         degree = 3 + sum(factor > step for step in _RAISE_AT[for_values])
-        return replace(self, degree=max(self.degree, degree))
+        return replace(self, degree=max(self.degree, suited(equation, degree)))
 
     def fallback(self, equation: Equation) -> "Automatic | None":
         """The same with `Weighted` in place of `Galerkin`, if it has that."""
         form = "weighted" if equation.why_no_bound(equation.cordes) else "both"
         return replace(self, form=form, degree=3) if self.has_adjoint else None
+
+
+def suited(equation: Equation, degree: int) -> int:
+    """The degree, but at most 3 for controls with a strong drift, whose policies cycle beyond."""
+    peclet = equation.cordes.drift_max * equation.region.boundary.diameter
+    return degree if equation.linear or peclet < _STRONG_DRIFT else min(degree, 3)
 
 
 def _form(equation: Equation, for_values: bool, tol: bool) -> tuple[str, str]:
@@ -132,7 +139,7 @@ def choose(equation: Equation, for_values: bool, tol: bool, once: bool) -> Autom
     # A mesh of a few cells can give u only at a high degree, which then costs nothing.
     few = total(equation.region.comm, equation.region.start.count) <= _FEW_CELLS
     degree = MAX_DEGREE if once and few and equation.region.dim == 2 else degree
-    chosen = Automatic(form, degree, "energy" if energy else None, fitted)
+    chosen = Automatic(form, suited(equation, degree), "energy" if energy else None, fitted)
     names = " and ".join(type(part).__name__ for part in chosen.parts)
     message = f"Chose {names}{', with fitted meshes' * fitted}, since {reason}."
     log(equation.region.comm, logging.INFO, message)

@@ -82,12 +82,32 @@ class Galerkin(SimplexScheme):
         return GalerkinLevel(self, equation, cells, self.degree)
 
 
+@dataclass(frozen=True)
+class Form:
+    """For each block of cells, the integrands within them and on their own facets."""
+
+    inner: list[Integrand]
+    outer: list[Integrand]
+    width: int  # Nodes of a cell.
+
+    def tested(self, inside: list[np.ndarray], derivatives: list[np.ndarray]) -> np.ndarray:
+        """From γ(Lu − f) and each cell's own ∂ₙu: the form on its basis, (nodes, cells)."""
+        rows = zip(self.inner, inside, self.outer, derivatives)
+        vectors = [inner.vectors(r) - outer.vectors(slope) for inner, r, outer, slope in rows]
+        return joined(vectors, self.width)
+
+    def matrices(self) -> Iterator[np.ndarray]:
+        """Minus those of the form, to have a positive diagonal."""
+        return (outer.matrices() - inner.matrices() for inner, outer in zip(self.inner, self.outer))
+
+
 class GalerkinLevel(Discretisation):
-    """The form on one mesh. Its matrix is minus that of the form, to have a positive diagonal.
+    """The form on one mesh.
 
     Attributes:
         blocks: The owned cells, with the points of the form's rule.
-        terms, inner: For each block, the data times γ, and the integrand over its cells.
+        terms: For each block, the data times γ.
+        form, solved: With the present controls, and with those of the last solve.
         nodes: Those of each owned cell, (nodes, cells).
         inverse: That of the last matrix, until `close`.
     """
@@ -125,9 +145,10 @@ class GalerkinLevel(Discretisation):
         with together(self.cells.comm):
             entries = [list(map(compact, sample(block))) for block in self.blocks]
         self.terms = [Terms.from_entries(each, self.cells.dim) for each in entries]
-        self.inner = list(map(self._integrand, self.blocks, self.terms))
         if not self._settled:
             self.fluxes.set_coefficient([each.A for each in self.terms], self.equation.continuous)
+        inner = list(map(self._integrand, self.blocks, self.terms))
+        self.form = Form(inner, self.fluxes.integrands, len(self.nodes))
 
     def _integrand(self, block: Block, terms: Terms) -> Integrand:
         """γ(Lu − f)(v − τb·∇v)."""
@@ -145,26 +166,17 @@ class GalerkinLevel(Discretisation):
     def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
         nodal = [self.pair.u.x.array[self.nodes[:, block.index]] for block in self.blocks]
-        inside = [inner.residual(u) for inner, u in zip(self.inner, nodal)]
-        return inside, [flux.residual(u) for flux, u in zip(self.fluxes.integrands, nodal)]
-
-    def tested(self, inside: list[np.ndarray], derivatives: list[np.ndarray]) -> np.ndarray:
-        """From the `residuals`, each cell's part of the form for each of its test functions."""
-        rows = zip(self.inner, inside, self.fluxes.integrands, derivatives)
-        vectors = [inner.vectors(r) - flux.vectors(slope) for inner, r, flux, slope in rows]
-        return joined(vectors, len(self.nodes))
+        inside = [inner.residual(u) for inner, u in zip(self.form.inner, nodal)]
+        return inside, [outer.residual(u) for outer, u in zip(self.form.outer, nodal)]
 
     def assembled(self, vectors: np.ndarray) -> np.ndarray:
         """The sums at the nodes of the cells' vectors, (nodes, cells). Collective."""
         return accumulate(self._u.space, self.nodes.ravel(), vectors.reshape(-1, 1))[:, 0]
 
-    def _matrices(self) -> Iterator[np.ndarray]:
-        pairs = zip(self.fluxes.integrands, self.inner)
-        return (flux.matrices() - inner.matrices() for flux, inner in pairs)
-
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         self.close()
-        unknowns, matrix = [self._u.unknown()], {(0, 0): self._matrices}
+        self.solved = self.form
+        unknowns, matrix = [self._u.unknown()], {(0, 0): self.form.matrices}
         equations = Equations(unknowns, matrix, {}, self._symmetric, (), self.stiffness)
         if self.cells.dim == 2:
             equations = replace(equations, restart=_RESTART)
@@ -174,7 +186,7 @@ class GalerkinLevel(Discretisation):
         u, changes, iterations = self.pair.u, list[float](), 0
         while len(changes) < (_MOST_PASSES if self.equation.linear else 1):
             before = u.x.array.copy()
-            self.inverse(self.assembled(self.tested(*self.residuals())), u, _PASS, False)
+            self.inverse(self.assembled(self.form.tested(*self.residuals())), u, _PASS, False)
             changes.append(largest(self.cells.comm, np.abs(u.x.array - before)))
             iterations += solver.iterations
             enough = 0.01 * accuracy.absolute or _FIRST_SOLVE * changes[0]
@@ -210,7 +222,7 @@ class GalerkinLevel(Discretisation):
         """A factorisation serves six solves, so it pays up to larger sizes; the more so if A is
         anisotropic, or the drift dominates. Collective."""
         anisotropy = max(1.0, self.cordes.condition / 3) ** 0.5 if self.cells.dim == 2 else 1.0
-        upwind = any(len(inner.Q) > 1 for inner in self.inner)
+        upwind = any(len(inner.Q) > 1 for inner in self.form.inner)
         return 1.8 * anisotropy * (4 if self.cells.comm.allreduce(upwind, MPI.LOR) else 1)
 
     @property

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from scipy.integrate import cumulative_trapezoid
 from support import grid
 from value_cases import CASES, L_SHAPE
 
@@ -94,6 +95,80 @@ def test_cells_that_are_long_in_the_direction_of_the_error(height, data):
         Grid([0, 1], [0, height]), 1.0, 0.0, g=lambda x: ufl.exp(-20 * x[0]), boundary=STRIP, **data
     )
     assert checked(problem, UNIT * [1, height], np.exp(-20 * UNIT[:, 0]), value_tol=1e-5).converged
+
+
+@pytest.mark.parametrize("height", [1, 1e-3])
+def test_a_reaction_layer_that_a_flux_drives(height):
+    walls = [*STRIP, Neumann("left", 1000.0)]
+    problem = Problem(Grid([0, 1], [0, height]), 1e-6, 0.0, c=1.0, boundary=walls)
+    points = UNIT ** [4, 1] * [1, height]
+    result = checked(problem, points, np.exp(-1000 * points[:, 0]), value_tol=0.1, max_dofs=4000)
+    assert not result.converged and "near (0" in str(result)
+
+
+def test_a_narrow_dip_in_the_coefficient():
+    def a(x, exp):
+        return 1 - 0.999 * exp(-(((x - 0.37) / 0.005) ** 2))
+
+    x = np.linspace(0, 1, 200_001)
+    u = cumulative_trapezoid(cumulative_trapezoid(-1 / a(x, np.exp), x, initial=0), x, initial=0)
+    problem = Problem(Grid([0, 1], [0, 0.01]), lambda x: a(x[0], ufl.exp), -1.0, boundary=STRIP)
+    exact = np.interp(UNIT[:, 0], x, u - x * u[-1])
+    assert not checked(problem, UNIT * [1, 0.01], exact, value_tol=5e-2, max_dofs=3000).converged
+
+
+def test_a_control_that_is_best_in_a_small_region():
+    def f(x):
+        return 1e4 * (((x[0] - 0.37) ** 2 + (x[1] - 0.41) ** 2) / 0.02**2 - 1)
+
+    goals = {"value_tol": 1e-2, "at": (0.37, 0.41)}
+    linear = nondiv.adapt(Problem(grid(2, low=0), 1.0, lambda x: ufl.min_value(f(x), 0)), **goals)
+    problem = nondiv.BellmanProblem(
+        grid(2, low=0), [nondiv.Control(1.0, each) for each in (0.0, f)]
+    )
+    value = linear.solution.evaluate(goals["at"])
+    assert value > 3.9 and checked(problem, goals["at"], value, 1e-2, **goals).converged
+
+
+def test_an_inlet_beside_an_outlet():
+    def h(x):
+        return ufl.conditional(abs(x[0] - 0.3) < 0.02, -50 * ufl.sign(x[0] - 0.3), 0)
+
+    n, x = np.pi * np.arange(1, 50_001), np.linspace(0.27, 0.33, 13)
+    modes = 100 * (np.cos(0.28 * n) - 2 * np.cos(0.3 * n) + np.cos(0.32 * n)) * np.tanh(n) / n**2
+    problem = Problem(grid(2, low=0), 1.0, 0.0, boundary=[Neumann("bottom", h)])
+    assert checked(
+        problem, np.c_[x, 0 * x], np.sin(np.outer(x, n)) @ modes, value_tol=2e-2
+    ).converged
+
+
+def test_a_narrow_source_in_three_dimensions():
+    # Its mass is tiny, and u is 1 at its centre to within 1e-3.
+    problem = Problem(
+        grid(1, 3),
+        1.0,
+        lambda x: (
+            -2e6
+            * ufl.exp(
+                -1e6
+                * ufl.dot(x - ufl.as_vector([0.3, 0.2, 0.1]), x - ufl.as_vector([0.3, 0.2, 0.1]))
+            )
+        ),
+    )
+    assert not checked(problem, (0.3, 0.2, 0.1), 1.0, 1e-2, value_tol=0.1, max_dofs=1000).converged
+
+
+@pytest.mark.parametrize(
+    "options", [{"ksp_atol": 1e-6, "pc_type": "jacobi"}, {"pc_type": "cholesky"}]
+)
+def test_a_users_linear_solver(options):
+    problem = Problem(
+        grid(2, low=0),
+        lambda x: [[2 + x[0], 0.5], [0.5, 1 + x[1]]],
+        exact=lambda x: ufl.sin(3 * x[0]) * ufl.exp(x[1]),
+    )
+    exact = np.sin(3 * UNIT[:, 0]) * np.exp(UNIT[:, 1])
+    assert checked(problem, UNIT, exact, value_tol=1e-6, petsc_options=options).converged
 
 
 def test_an_amplification_that_the_first_meshes_miss():
@@ -190,5 +265,6 @@ def test_a_tolerance_below_rounding_ends_early():
 )
 @pytest.mark.parametrize("method", [None, nondiv.Gradient()], ids=str)
 def test_bad_input(at, message, method):
-    with pytest.raises(nondiv.InputError, match=message):
-        nondiv.adapt(Problem(grid(2), 1.0, 1.0), method, value_tol=1e-3, at=at)
+    for goal in ("tol", "value_tol"):
+        with pytest.raises(nondiv.InputError, match=message):
+            nondiv.adapt(Problem(grid(2), 1.0, 1.0), method, at=at, **{goal: 1e-3})

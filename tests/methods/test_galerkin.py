@@ -105,6 +105,32 @@ def test_controls_that_tie(margin):
     assert nondiv.adapt(problem, value_tol=1e-4, callback=check).converged
 
 
+@pytest.mark.parametrize("across", [0, 1e-4])
+def test_a_drift_along_the_weak_direction(across):
+    def make(n):
+        def exact(x):
+            return ufl.exp(-(math.pi**2) * x[1]) * ufl.sin(math.pi * x[0])
+
+        return Problem(grid(n, low=0), [[1, 0], [0, across]], b=[0, -1], exact=exact, strict=False)
+
+    assert orders(*(nondiv.solve(make(n), Galerkin()) for n in (16, 32)))[2] > 3.5
+
+
+def test_a_controlled_drift_that_dominates(caplog):
+    controls = [Control(0.005, -1.0, b) for b in ((1, 1), (1, -1), (-1, 1), (-1, -1))]
+    result = nondiv.adapt(
+        BellmanProblem(grid(2), controls, sense="inf"), value_tol=1e-3, at=(0.5, 0)
+    )
+    # Far from the diagonals, the diffusion runs straight to the nearest side.
+    assert result.converged and result.solution.evaluate([0.5, 0]) == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_mesh_with_no_unknowns():
+    problem = Problem(Polygon([(0, 0), (1, 0), (0, 1)]), 1.0, 1.0)
+    result = nondiv.adapt(problem, Galerkin(1), value_tol=1e-2)
+    assert result.history[0].ndof == 0 and result.converged
+
+
 def test_the_bound_through_the_averaged_gradient():
     for A in (octants, [[1, 0.9], [0.9, 1]]):
         result = nondiv.adapt(Problem(grid(2), A, exact=wave), value_tol=1e-6)

@@ -78,12 +78,13 @@ class Fluxes:
             for block, derivative in zip(self._blocks, self._derivatives)
         ]
 
-    def jump_masses(self, derivatives: Sequence[np.ndarray]) -> np.ndarray:
-        """From each cell's own ∂ₙu: ½‖a_e[∂ₙu]‖ in L¹ of its boundary, without the ½ on the
-        domain's."""
+    def jumps(self, derivatives: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """From each cell's own ∂ₙu: ½‖a_e[∂ₙu]‖ in L¹ of its boundary, and the largest ½|[∂ₙu]|;
+        without the ½ on the domain's boundary."""
         jumps = np.abs(self._facets.summed(joined(derivatives, len(self.sides)))) / self.sides
         pairs = zip(self.integrands, self._blocks)
-        return joined([integrand.integrate(jumps[:, block.index]) for integrand, block in pairs])
+        masses = [integrand.integrate(jumps[:, block.index]) for integrand, block in pairs]
+        return joined(masses), jumps.max(axis=0)
 
     def _conditions(self, walls: Walls) -> np.ndarray:
         """ℓ, k and h, each over ℓ·n, where ℓ·∇u + ku = h is given. Elsewhere they are zero."""
