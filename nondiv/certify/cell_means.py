@@ -9,6 +9,8 @@ from nondiv.points.integrands import cell_mean, joined
 from nondiv.support.tensors import adjugate, dot, flatten, quadratic_form
 from nondiv.support.types import Matrix, Values
 
+_MILDEST = 2.5
+
 
 class CellMeans:
     """The means of γA and γc over each cell, with its size and volume."""
@@ -27,6 +29,10 @@ class CellMeans:
         owners, self._elliptic = level.rim.owners, np.ones(level.cells.count, dtype=bool)
         vanishes = level.fluxes.on_boundary < SEMI_DEFINITE * self.diffusivity[owners]
         self._elliptic[owners[vanishes]] = False
+        # In 3D, local_T allows for edges at which u is like r^⅓. With a bound, none is worse than
+        # the r^λ of the flattest one, and measured errors are smaller by about λ².
+        mild = dim == 3 and not level.equation.why_no_bound(level.equation.cordes)
+        self._mildness = min(level.equation.exponent**2, _MILDEST) if mild else 1.0
         self.sizes, self.volumes = sizes_and_volumes(level.cells)
 
     def weakness(self, A: Matrix, index: np.ndarray) -> Values:
@@ -47,6 +53,7 @@ class CellMeans:
         across = masses / (
             4 * k * determinant ** (1 / cells.dim) * self.volumes ** (1 - 2 / cells.dim)
         )
+        across /= self._mildness
         # Along a cell that is long in the metric of A, a residual meets far less resistance.
         # Whether it lies that way shows in u itself, whose last term exceeds its error unless a
         # layer is thinner than the nodes are apart.

@@ -183,15 +183,16 @@ class GalerkinLevel(Discretisation):
         self.inverse = self._open.enter_context(solver.inverse(equations))
         # Further passes restore what iteration has left, and what rounding in the matrix takes
         # from a weakly held constant. Policy iteration makes its own.
-        u, changes, iterations = self.pair.u, list[float](), 0
+        u, changes, iterations, share = self.pair.u, list[float](), 0, _PASS
         while len(changes) < (_MOST_PASSES if self.equation.linear else 1):
             before = u.x.array.copy()
-            self.inverse(self.assembled(self.form.tested(*self.residuals())), u, _PASS, False)
+            self.inverse(self.assembled(self.form.tested(*self.residuals())), u, share, False)
             changes.append(largest(self.cells.comm, np.abs(u.x.array - before)))
             iterations += solver.iterations
-            enough = 0.01 * accuracy.absolute or _FIRST_SOLVE * changes[0]
+            enough = 0.1 * accuracy.absolute or _FIRST_SOLVE * changes[0]
             if len(changes) > 1 and not enough * changes[-2] < changes[-1] ** 2 < changes[-2] ** 2:
                 break
+            share = float(np.clip(enough / (100 * share * changes[-1] + 1e-300), _PASS, 0.1))
         solver.iterations = iterations
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
