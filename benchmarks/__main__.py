@@ -114,7 +114,7 @@ def peers() -> None:
 def scaling() -> None:
     for job, sizes in (
         ("uniform:Gradient", (194, 614)),
-        ("uniform:Galerkin", (79, 250)),
+        ("uniform:Galerkin", (80, 252)),
         ("uniform:Weighted", (91, 288)),
         ("uniform3d:Gradient", (16, 36)),
     ):

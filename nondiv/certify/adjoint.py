@@ -37,7 +37,7 @@ _LOCAL, _POLLUTION = 5.0, 8.0
 _MISSED = 2.0  # That response is itself computed on this mesh.
 _ROUNDING = 1e-12  # Of u. No mesh gets far below it.
 _MOST_ADJOINTS = 16  # More points share them, which raises the estimate.
-_ROUGHLY = 0.03  # The accuracy of an iterative solve whose result is itself an error.
+_ROUGHLY = 0.1  # The accuracy of an iterative solve whose result is itself an error.
 
 
 class _Residual(NamedTuple):
@@ -123,8 +123,10 @@ def _adjoint_of_mean(
     mean = responses.sources(normalised(comm, volumes))
     load = joined([inner.vectors(1.0) for inner in level.solved.inner], len(mean))
     w = responses.solve(load, _ROUGHLY**2, False).x.array[level.nodes]
-    z, (mass, tested) = responses.adjoint(mean), unit_load_residual(level, w)
-    size, rounding = np.abs(total(comm, [np.sum(mean * w), np.sum(tested * z.nodal)])).tolist()
+    (mass, tested), average = unit_load_residual(level, w), np.sum(mean * w)
+    del load, w  # Memory peaks while the matrix is transposed.
+    z = responses.adjoint(mean)
+    size, rounding = np.abs(total(comm, [average, np.sum(tested * z.nodal)])).tolist()
     if size == 0:  # There are no unknowns.
         return z, np.ones(len(mass)), 0.0
     return z, _POLLUTION * mass * z.oscillation / size, _MISSED * rounding / size

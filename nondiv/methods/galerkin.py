@@ -41,7 +41,7 @@ from nondiv.support.types import Values, Vector
 SEMI_DEFINITE = 1e-4  # Such an A counts as one with this ratio of eigenvalues.
 _PASS = 1e-5  # The accuracy of each solve for u, if it is iterative.
 _MOST_PASSES = 6
-_FIRST_SOLVE = 1e-8  # Of u, for the error that is predicted where no estimate is known yet.
+_FIRST_SOLVE = 1e-7  # Of u, for the error that is predicted where no estimate is known yet.
 _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
 
 
@@ -176,6 +176,8 @@ class GalerkinLevel(Discretisation):
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         self.close()
         self.solved = self.form
+        if self.equation.linear:  # The blocks' points take memory, and are not read again.
+            self.blocks[:] = [Block(self.cells, each.index, each.rule) for each in self.blocks]
         unknowns, matrix = [self._u.unknown()], {(0, 0): self.form.matrices}
         equations = Equations(unknowns, matrix, {}, self._symmetric, (), self.stiffness)
         if self.cells.dim == 2:
@@ -192,7 +194,8 @@ class GalerkinLevel(Discretisation):
             enough = 0.1 * accuracy.absolute or _FIRST_SOLVE * changes[0]
             if len(changes) > 1 and not enough * changes[-2] < changes[-1] ** 2 < changes[-2] ** 2:
                 break
-            share = float(np.clip(enough / (100 * share * changes[-1] + 1e-300), _PASS, 0.1))
+            if accuracy.absolute:
+                share = float(np.clip(enough / (100 * share * changes[-1] + 1e-300), _PASS, 0.1))
         solver.iterations = iterations
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:

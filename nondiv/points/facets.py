@@ -13,7 +13,7 @@ from nondiv.meshes.facets import area_normals, facet_vertices
 from nondiv.points.blocks import Block
 from nondiv.points.rim import on_facet
 from nondiv.points.rules import Rule
-from nondiv.support.types import Vector
+from nondiv.support.tensors import dot
 
 
 @cache
@@ -58,9 +58,11 @@ class CellFacets:
         self._slots = np.ascontiguousarray(slots.reshape(cells.count, len(self.rule.points)).T)
         self._sums = la.vector(topology.index_map(dim - 1), self._each)
 
-    def normals(self, block: Block) -> Vector:
-        """The outer normals on a block with `rule`, times the measure (Nanson's formula)."""
-        return [np.abs(block.determinant) * entry for entry in block.push(self._normals)]
+    def normals(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """On a block with `rule`: the outer unit normals, and the measure, by Nanson's formula."""
+        scaled = block.push(self._normals)
+        length = np.sqrt(dot(scaled, scaled))
+        return np.array(scaled) / length, np.abs(block.determinant) * length
 
     def rows(self, local: np.ndarray | int) -> np.ndarray:
         """Those of the points on the facets with these local numbers: (points, facets)."""

@@ -45,16 +45,13 @@ class Fluxes:
         self.sides = np.full((len(facets.rule.points), cells.count), 2, dtype=np.int8)
         self.sides[facets.rows(rim.local), rim.owners] = 1
         conditions = self._conditions(walls)
-        self._normals, self._derivatives = [], []
+        self._derivatives = []
         for index in (block.index for block in blocks):
             block, run = Block(cells, index, facets.rule), slice(index[0], index[-1] + 1)
-            scaled, (*given, k, h) = facets.normals(block), conditions[..., run]
-            measure = np.sqrt(dot(scaled, scaled))
-            normal, inside = [entry / measure for entry in scaled], self.sides[:, run] == 2
-            P = dict(enumerate(block.pull(list(np.where(inside, normal, given))), 1))
-            P |= {0: k.copy()} if k.any() else {}
+            (normal, measure), (*given, k, h) = facets.normals(block), conditions[..., run]
+            direction = np.where(self.sides[:, run] == 2, normal, given)
+            P = dict(enumerate(block.pull(list(direction)), 1)) | ({0: k.copy()} if k.any() else {})
             f = h.copy() if h.any() else 0.0
-            self._normals.append(normal)
             self._derivatives.append(Integrand(element, facets.rule, measure, P, f, {0: 1.0}))
 
     def set_coefficient(self, matrices: Sequence[Matrix], smooth: bool) -> None:
@@ -64,7 +61,8 @@ class Fluxes:
         jump, and belong to the controls that were chosen. Unless A is `smooth`, it is a linear one.
         """
         own, degree = [], self._degree if smooth else 1
-        for block, A, normal in zip(self._blocks, matrices, self._normals):
+        for block, A in zip(self._blocks, matrices):
+            normal = self._facets.normals(Block(block.cells, block.index, self._facets.rule))[0]
             onto = _projection(block.cells.type, degree, block.rule, self._facets.rule)
             projected = [[onto @ a if varies(a) else a for a in row] for row in A]
             # That of a rough A may even be negative.
