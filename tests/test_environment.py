@@ -179,6 +179,16 @@ def test_petsc_without_mumps(monkeypatch, packages, method, options):
     assert other.error_bound == pytest.approx(usual.error_bound, rel=1e-6)
 
 
+@pytest.mark.parametrize("packages", [["superlu_dist"], []], ids=str)
+def test_the_adjoint_without_mumps(monkeypatch, packages):
+    if not all(map(direct._installed, packages)):
+        pytest.skip(f"this PETSc lacks {packages}")
+    problem = nondiv.Problem(nondiv.Grid([0, 0.5, 1], [0, 0.5, 1]), 1.0, 1.0, b=[5, 2])
+    usual = nondiv.solve(problem)
+    monkeypatch.setattr(direct, "_installed", packages.__contains__)
+    assert nondiv.solve(problem).value_estimate == pytest.approx(usual.value_estimate, rel=1e-6)
+
+
 def test_an_old_glibc_is_named_on_import(monkeypatch):
     monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.28"))
     monkeypatch.setitem(sys.modules, "dolfinx", None)

@@ -20,9 +20,7 @@ _FEW = 50  # So many cells cost nothing, and splitting all shows the decay at ev
 _GROWTH = (1.1, 5.0)  # Of the cells in one step, apart from grading. Less is not worth a level.
 _CLOSURE = 1.3  # New cells, over those that were asked for.
 _EXPONENTS = (0.15, 0.6)  # The least λ that is believed; and the most that is singular, over p.
-_CLOSE = (
-    1e-3  # Of the domain. Larger cells are refined even if a corner's error stays above theirs.
-)
+_CLOSE = 1e-3  # Of the domain. Larger cells are refined even if a corner stays far worse.
 
 
 class ValueShares(NamedTuple):
@@ -64,12 +62,9 @@ class Grader:
         splittable: Splittable,
     ) -> Partition | None:
         """With at most `room` times the cells, if possible; or None if no split can help."""
-        comm, corners = self._comm, partition.corners
-        count, open_, sizes = (
-            float(total(comm, partition.count)),
-            splittable(corners),
-            _sizes(corners),
-        )
+        comm, corners, first = self._comm, partition.corners, partition
+        count, open_ = float(total(comm, partition.count)), splittable(corners)
+        sizes = _sizes(corners)
         orders = np.array([[order], [1.5 * order]])  # Pollution falls up to twice as fast.
         excess = self._excess(shares, open_, sizes)
         vertices, exponents = self._singularities(partition, shares, orders)
@@ -81,25 +76,21 @@ class Grader:
         halvings = (np.log2(excess + 1e-300) / orders).max(axis=0)[regular]
         excess *= 2.0 ** (orders * self._shift(halvings, count, room))
 
-        rows = np.column_stack(
-            [*excess, *exponents, sizes, _distances(corners, vertices), vertices]
-        )
+        distances = _distances(corners, vertices)
+        rows = np.column_stack([*excess, *exponents, sizes, distances, vertices])
         ancestors = Directory(comm, names, rows)
         for done in range(HALVINGS[self._dim]):
-            marked = self._too_coarse(partition.corners, rows, orders) & splittable(
-                partition.corners
-            )
+            corners = partition.corners
+            marked = self._too_coarse(corners, rows, orders) & splittable(corners)
             if not total(comm, np.count_nonzero(marked)):
-                return (
-                    partition if done else partition.refine(open_ & (excess > 1).any(axis=0), names)
-                )
+                break
             finer = partition.refine(marked, names)
             if done and total(comm, finer.count) > 0.97 * room * count:
                 break
             assert finer.owned_previous is not None
             partition, names = finer, finer.owned_previous
             rows = ancestors[names]
-        return partition
+        return partition if partition is not first else None
 
     @staticmethod
     def _too_coarse(corners: Points, ancestors: np.ndarray, orders: np.ndarray) -> Mask:
