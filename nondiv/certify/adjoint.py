@@ -21,6 +21,7 @@ from nondiv.certify.cell_means import CellMeans
 from nondiv.certify.facet_masses import facet_masses
 from nondiv.certify.findings import Errors, Estimate, check_finite
 from nondiv.certify.masses import Masses, cell_masses, unit_load_residual
+from nondiv.certify.traps import unresolved_traps
 from nondiv.certify.values import ValueEstimate, curved_gaps, largest_with_place
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
@@ -161,15 +162,17 @@ def _values(
     far, missed, worst = _POLLUTION * far, _MISSED * missed, largest_with_place(cells, local)
     relative = float(total(comm, doubt.sum())) + rounding
     value, span = (worst[0] + far + missed) * max(relative, 1.0), largest(comm, np.abs(u.nodal))
+    traps = unresolved_traps(level, means)
+    trusted = relative <= 1 and not total(comm, np.count_nonzero(traps))
     return ValueEstimate(
         value=value,
         local=local,
         pollution=far * normalised(comm, pollution) + missed * normalised(comm, blame),
         span=span,
         checked=True,
-        doubt=doubt if relative > 1 else None,
+        doubt=None if trusted else doubt + traps,
         at_points=at is not None,
-        rounded=rounding > 1 or (relative <= 1 and value < _ROUNDING * span),
+        rounded=rounding > 1 or (trusted and value < _ROUNDING * span),
         worst=worst if at is None else None,
         jumps=level.values.jumps,
     )

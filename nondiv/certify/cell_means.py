@@ -22,7 +22,7 @@ class CellMeans:
             entries = [*flatten(terms.A), 0.0 if terms.c is None else terms.c]
             rows.append(np.broadcast_arrays(*map(cell_mean, entries), block.index)[:-1])
         means = joined(rows, dim * dim + 1)
-        A, self._c = means[:-1].reshape(dim, dim, -1), np.maximum(means[-1], 0)
+        A, self.reaction = means[:-1].reshape(dim, dim, -1), np.maximum(means[-1], 0)
         self.diffusivity = np.trace(A) / dim
         self._regular = SEMI_DEFINITE * self.diffusivity * np.eye(dim)[..., None]
         self._A = A + self._regular
@@ -48,7 +48,7 @@ class CellMeans:
     ) -> np.ndarray:
         """local_T, from m_T; the peaks of |γ(Lu − f)| and of |[∂ₙu]|; and the size of the part of u
         of the highest degree."""
-        cells, k, c = self._cells, self._degree, self._c
+        cells, k, c = self._cells, self._degree, self.reaction
         cofactors, determinant = adjugate(self._A)
         across = masses / (
             4 * k * determinant ** (1 / cells.dim) * self.volumes ** (1 - 2 / cells.dim)

@@ -59,6 +59,12 @@ class ValueEstimate:
     def within(self, tol: float) -> bool:
         return self.value <= tol and self.doubt is None
 
+    def credible(self, tol: float, previous: float | None) -> float:
+        """`tol`, or less. An estimate counts once it is small against u. One that has doubled
+        since the `previous` level has found something new, and may not have found all of it."""
+        ceiling = min(_UNRESOLVED * self.span, 2 * previous if previous else np.inf)
+        return min(tol, max(ceiling, 1e-9 * max(self.span, tol)))  # Less is rounding.
+
     def scaled_to(self, value: float) -> "ValueEstimate":
         factor = value / self.value if self.value else 0.0
         local, pollution = factor * self.local, factor * self.pollution

@@ -122,13 +122,14 @@ class Loop:
             first = self.method.first_mesh(self.equation)
             solution, reason = self._levels(first, history, on_level, known, galerkin)
         lost = reason in ("precision", "stalled") and galerkin.far_better_than(solution)
-        if lost and self.method.has_adjoint and galerkin.best:
+        best = galerkin.best
+        if lost and self.method.has_adjoint and best and not best.state.values.unresolved:
             log(
                 self._comm,
                 logging.WARNING,
                 "The last level is far worse than an earlier one, which is kept.",
             )
-            solution = galerkin.best
+            solution = best
             if isinstance(self.method, Automatic):
                 self.method = replace(self.method, degree=solution.u.ufl_element().degree)
             self._record(solution, galerkin.partition, history, on_level)
@@ -169,7 +170,7 @@ class Loop:
                 solution, found = self._reference.checked(solution, found)
             elif self.at is not None and not history:
                 solution.evaluate(self.at)  # Which refuses points outside.
-            aims = self._unmet(level, solution, found)
+            aims = self._unmet(level, solution, found, history)
             del level
             known = solution.cordes
             self._record(solution, partition, history, on_level)
@@ -261,7 +262,9 @@ class Loop:
             reference.reason = loop.levels(first, [], reference.offer)[1]
         return reference
 
-    def _unmet(self, level: Discretisation, solution: Solution, found: Estimate) -> Aims:
+    def _unmet(
+        self, level: Discretisation, solution: Solution, found: Estimate, before: list[Level]
+    ) -> Aims:
         """For each tolerance that is not met, the cells' parts in its estimate."""
         sums, shares, values = [], None, found.values
         if self.tol is not None and found.formula > self.tol:
@@ -269,8 +272,11 @@ class Loop:
             sums.append(normalised(self._comm, found.formula_squares) * excess)
         if self._goal and (own := self._goal(level, solution, found)) is not None:
             sums.append(own)
-        if self.value_tol is not None and not values.within(self.value_tol):
-            tol = max(self.value_tol, 1e-100 * values.value)
+        tol = self.value_tol
+        if tol is not None and values.checked:
+            tol = values.credible(tol, before[-1].value_estimate if before else None)
+        if tol is not None and not values.within(tol):
+            tol = max(tol, 1e-100 * values.value)
             doubt = 0.0 if values.doubt is None else values.doubt
             shares = ValueShares(values.local / tol, np.maximum(values.pollution / tol, doubt))
         excess = max(

@@ -181,6 +181,36 @@ def test_an_amplification_that_the_first_meshes_miss():
     assert result.converged and result.history[0].value_estimate < 1e-2
 
 
+def test_a_trap_against_a_wall_that_coarse_meshes_let_leak():
+    # The drift presses the diffusion into a corner of the small room, where u is about 7500.
+    # Coarse meshes agree on 4708, the value in the large one.
+    problem = problems.problem(problems.draw(371))
+    result = nondiv.adapt(problem, value_tol=750, max_dofs=80_000)
+    assert result.converged and result.solution.evaluate([1.2, -0.25]) == pytest.approx(
+        7500, abs=750
+    )
+
+
+def test_an_estimate_as_large_as_u_meets_no_tolerance():
+    # Anisotropy turns the walls of a narrow neck into a ratchet. The first mesh has −0.46 ± 3.1
+    # where NGSolve has 226.35.
+    result = nondiv.adapt(problems.problem(problems.draw(412)), value_tol=22, at=(1.3, 0))
+    assert result.converged and result.solution.evaluate((1.3, 0)) == pytest.approx(226.35, abs=22)
+
+
+def test_a_small_well_that_coarse_meshes_let_leak():
+    # The potential −12·exp(−r²/0.01) holds the diffusion about e¹² times as long as a flat one.
+    def b(x):
+        return -2400 * x * ufl.exp(-100 * ufl.dot(x, x))
+
+    r = np.linspace(0, 1, 100_001)
+    density = np.exp(12 * np.exp(-100 * r**2))
+    slope = cumulative_trapezoid(r * density, r) / (r * density)[1:]
+    exact = np.trapezoid(slope, r[1:])
+    problem = Problem(nondiv.Disk(), 1.0, -1.0, b=b)
+    assert checked(problem, (0, 0), exact, value_tol=0.05 * exact).converged
+
+
 @pytest.mark.parametrize("interfaces", [None, ()], ids=["fitted", "unfitted"])
 def test_a_narrow_source(interfaces):
     def f(x):
