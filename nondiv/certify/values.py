@@ -19,7 +19,7 @@ from nondiv.points.blocks import Block, blocks
 from nondiv.points.rim import Rim
 from nondiv.points.rules import plain, simplex
 from nondiv.support.parallel import Comm, largest, normalised, total
-from nondiv.support.tensors import adjugate, dot
+from nondiv.support.tensors import dot, parallelotope_volumes
 from nondiv.support.types import Element, Points, Vector
 
 _LOCAL = 2.0
@@ -111,9 +111,7 @@ def estimate_values(
 
 def sizes_and_volumes(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     corners = cells.corners
-    edges = corners[:, 1 : 1 + cells.dim] - corners[:, :1]
-    share = basix.cell.volume(cells.type)
-    volumes = share * np.abs(adjugate(np.ascontiguousarray(edges.transpose(1, 2, 0)))[1])
+    volumes = basix.cell.volume(cells.type) * parallelotope_volumes(corners)
     return np.linalg.norm(np.ptp(corners, axis=1), axis=1), volumes
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from nondiv.loops.predicting import HALVINGS, Splittable, VertexDecay
 from nondiv.meshes.partition import Partition
 from nondiv.support.parallel import Directory, largest, total
-from nondiv.support.tensors import adjugate
+from nondiv.support.tensors import parallelotope_volumes
 from nondiv.support.types import Mask, Points
 
 _AIM, _LOCAL_AIM = 0.7, 0.45  # Of the tolerance. A miss costs a level, and a margin a few cells.
@@ -32,8 +32,7 @@ class ValueShares(NamedTuple):
 
 def _sizes(corners: Points) -> np.ndarray:
     """The d-th root of the volume, up to a factor."""
-    edges = corners[:, 1 : 1 + corners.shape[2]] - corners[:, :1]
-    return np.abs(adjugate(edges.transpose(1, 2, 0))[1]) ** (1 / corners.shape[2])
+    return parallelotope_volumes(corners) ** (1 / corners.shape[2])
 
 
 def _distances(corners: Points, vertices: Points) -> np.ndarray:

@@ -18,6 +18,12 @@ def quadratic_form(A: Matrix, x: Vector) -> Entry:
     return dot(x, [dot(row, x) for row in A])
 
 
+def parallelotope_volumes(corners: np.ndarray) -> np.ndarray:
+    """Of the edges from each cell's first corner to its next d, for corners (cells, corners, d)."""
+    edges = corners[:, 1 : 1 + corners.shape[2]] - corners[:, :1]
+    return np.abs(adjugate(np.ascontiguousarray(edges.transpose(1, 2, 0)))[1])
+
+
 def adjugate(J: Matrix) -> tuple[Matrix, Entry]:
     """The adjugate and the determinant of a 2×2 or 3×3 matrix."""
     if len(J) == 2:

@@ -1,6 +1,7 @@
 """The Dirichlet data at the nodes of a mesh, for the methods that need no smooth formula for g."""
 
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 from dolfinx import fem
@@ -39,8 +40,9 @@ class BoundaryValues:
             self._parts.append((evaluate, explored, wall.fields))
             sources = [s for s in wall.fields.functions if not isinstance(s, Clock)]
             inset = _INSET if rough and (wall.lookout.switches or sources) else 0.0
-            near, far = (rim.nodes(space, chosen, n * inset) for n in (1, 2))
-            self._nodes += [(evaluate, *a, b[0] if inset else None) for a, b in zip(near, far)]
+            far = (block for block, _ in rim.nodes(space, chosen, 2 * inset)) if inset else ()
+            pairs = zip_longest(rim.nodes(space, chosen, inset), far)
+            self._nodes += [(evaluate, near, nodes, further) for (near, nodes), further in pairs]
         table, jumps = self.read(), [np.empty((0, cells.dim))]
         nodes, values = table[:, 0].astype(int), table[:, 1]
         span = largest(cells.comm, values, -np.inf) + largest(cells.comm, -values, -np.inf)
