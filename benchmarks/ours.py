@@ -148,7 +148,7 @@ def put(_: str, inverse_tol: int) -> Answer:
 
 def steps(_: str, n: int) -> Answer:
     """A time step that can reuse its factorisation, beside `solve` on the same mesh."""
-    from nondiv.loops import evolving, marching
+    from nondiv.adaptivity import evolving, marching
 
     problem, method = nondiv.Problem(_square(n), paper.checkerboard, 1.0), nondiv.Weighted(4)
     clock = [time.perf_counter()]

@@ -1,11 +1,15 @@
 """Certified adaptive finite elements for elliptic equations in nondivergence form."""
 
-from nondiv.support import stack
+from nondiv.support import startup
 
-stack.start()
+startup.start()
 
 from nondiv import gallery
-from nondiv.certify.findings import Errors
+from nondiv.adaptivity.adaptive import adapt, solve
+from nondiv.adaptivity.enclosing import Enclosure, enclose
+from nondiv.adaptivity.evolving import Evolution, evolve
+from nondiv.adaptivity.marking import Doerfler, Maximum, Uniform
+from nondiv.adaptivity.results import Level, Result, Solution
 from nondiv.data.sources import Pointwise
 from nondiv.domains.ball import Ball
 from nondiv.domains.disk import Disk
@@ -13,26 +17,22 @@ from nondiv.domains.domain import Domain
 from nondiv.domains.from_file import read_mesh
 from nondiv.domains.grid import Grid
 from nondiv.domains.polygon import Polygon
+from nondiv.equations.boundary_conditions import Dirichlet, Neumann, Oblique, Robin
 from nondiv.equations.coefficients import Control
-from nondiv.equations.conditions import Dirichlet, Neumann, Oblique, Robin
 from nondiv.equations.controls import ControlSet
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.problems import BellmanProblem, Problem
-from nondiv.loops.adaptive import adapt, solve
-from nondiv.loops.enclosing import Enclosure, enclose
-from nondiv.loops.evolving import Evolution, evolve
-from nondiv.loops.marking import Doerfler, Maximum, Uniform
-from nondiv.loops.results import Level, Result, Solution
+from nondiv.estimators.estimate import Errors
 from nondiv.methods.bfs import BFS
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty
 from nondiv.methods.mixed import Mixed
-from nondiv.methods.own import LinearData, Method
+from nondiv.methods.user_defined import LinearData, Method
 from nondiv.methods.weighted import Weighted
 from nondiv.output.plots import plot_history
 from nondiv.output.records import read_history
-from nondiv.output.running import run
+from nondiv.output.run import run
 from nondiv.output.table import Table, echo
 from nondiv.support.errors import (
     ConvergenceError,

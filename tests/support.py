@@ -68,7 +68,7 @@ def all_corners(solution):
 def rotated(domain, rotation):
     """A DOLFINx mesh like the domain's, turned."""
     source, dim = domain.mesh, domain.dim
-    corners = np.concatenate(COMM.allgather(domain.region.start.corners)).reshape(-1, dim)
+    corners = np.concatenate(COMM.allgather(domain.region.first_mesh.corners)).reshape(-1, dim)
     points, cells = np.unique(corners, axis=0, return_inverse=True)
     return mesh_from_arrays(source.comm, points @ rotation.T, cells.reshape(-1, dim + 1))
 

@@ -22,8 +22,8 @@ from support import A2, COMM, ROOT, grid, name, wave
 
 import nondiv
 from nondiv.algebra import direct, jit
-from nondiv.support import communicators, limits, memory, stack
-from nondiv.support.parallel import together
+from nondiv.support import communicators, limits, memory, startup
+from nondiv.support.parallel import collective_errors
 
 
 def square(n=2):
@@ -99,7 +99,10 @@ def test_ulimit_counts(monkeypatch, limited):
 
 
 def test_an_allocation_that_fails_on_one_rank_is_raised_on_all():
-    with pytest.raises(nondiv.NondivError, match="memory ran out") as caught, together(COMM):
+    with (
+        pytest.raises(nondiv.NondivError, match="memory ran out") as caught,
+        collective_errors(COMM),
+    ):
         bytearray(2**60 * (COMM.rank == COMM.size - 1))
     assert isinstance(caught.value, MemoryError)
 
@@ -114,7 +117,7 @@ def test_the_users_thread_count_stands(monkeypatch, variables, threads):
     with pools.limit(limits=2):
         if not any(pool["num_threads"] == 2 for pool in pools.info()):
             pytest.skip("no threaded OpenBLAS")
-        stack.start()
+        startup.start()
         assert max(pool["num_threads"] for pool in pools.info()) == threads
     assert os.environ == {"OMP_NUM_THREADS": "1"} | variables
 
@@ -193,7 +196,7 @@ def test_an_old_glibc_is_named_on_import(monkeypatch):
     monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.28"))
     monkeypatch.setitem(sys.modules, "dolfinx", None)
     with pytest.raises(ImportError, match="needs glibc 2.34, and this system has 2.28"):
-        stack.start()
+        startup.start()
 
 
 @pytest.mark.serial

@@ -7,8 +7,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from nondiv.algebra.constraints import distributed
-from nondiv.support.parallel import Route
+from nondiv.algebra.constraints import distributed_matrix
+from nondiv.support.parallel import Exchange
 
 type CellMatrices = Callable[[], Iterable[np.ndarray]]
 """Gives those of the owned cells in order, a few at a time: (cells, rows × columns)."""
@@ -39,7 +39,7 @@ def assemble_cell_matrices(space: fem.FunctionSpace, cell_matrices: CellMatrices
         shape = len(numbers), numbering.size_global
         local = sparse.csr_array((local.data, numbers[local.indices], local.indptr), shape)
         ghosts = local[owned:].tocoo()
-        route = Route(comm, numbering.owners[ghosts.row])
+        route = Exchange(comm, numbering.owners[ghosts.row])
         places = (
             route.send(numbering.ghosts[ghosts.row]) - first,
             route.send(ghosts.col.astype(int)),
@@ -49,4 +49,4 @@ def assemble_cell_matrices(space: fem.FunctionSpace, cell_matrices: CellMatrices
         )
     if not local.diagonal(first).all():  # SciPy drops zeros, and scaling needs the diagonal's.
         local = local + 1e-300 * sparse.eye_array(*local.shape, k=first, format="csr")
-    return distributed(comm, local, owned)
+    return distributed_matrix(comm, local, owned)

@@ -6,21 +6,21 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from nondiv.algebra.constraints import blocked, distributed
-from nondiv.support.parallel import Comm, Route, offset, total
+from nondiv.algebra.constraints import blocked, distributed_matrix
+from nondiv.support.parallel import Comm, Exchange, allreduce, global_offset
 
-_PEELS = 3  # At most this many generations go in one step,
+_GENERATIONS = 3  # At most this many generations go in one step,
 _SHRINK = 3.0  # and no more once the size has fallen by this factor.
 COARSEST = 600  # Unknowns.
 
 
-def _route(comm: Comm, count: int, numbers: np.ndarray) -> tuple[Route, np.ndarray]:
+def _route(comm: Comm, count: int, numbers: np.ndarray) -> tuple[Exchange, np.ndarray]:
     ends = np.cumsum(comm.allgather(count))
-    route = Route(comm, np.searchsorted(ends, numbers, side="right"))
+    route = Exchange(comm, np.searchsorted(ends, numbers, side="right"))
     return route, route.send(numbers) - (ends[comm.rank] - count)
 
 
-def _peel(
+def _coarsen(
     comm: Comm, parents: np.ndarray, weights: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """Remove every vertex that has parents and no children. Collective.
@@ -28,13 +28,13 @@ def _peel(
     Returns this rank's rows of the interpolation from the remaining vertices, and their
     parents and weights in the new numbering.
     """
-    count, born = len(parents), parents[:, 0] >= 0
-    route, fertile = _route(comm, count, parents[born].ravel())
-    stays = ~born
-    stays[fertile] = True
-    numbers = offset(comm, np.count_nonzero(stays)) + np.cumsum(stays) - 1
+    count, has_parents = len(parents), parents[:, 0] >= 0
+    route, with_children = _route(comm, count, parents[has_parents].ravel())
+    stays = ~has_parents
+    stays[with_children] = True
+    numbers = global_offset(comm, np.count_nonzero(stays)) + np.cumsum(stays) - 1
     parents = parents.copy()
-    parents[born] = route.answer(numbers[fertile]).reshape(-1, 2)
+    parents[has_parents] = route.answer(numbers[with_children]).reshape(-1, 2)
     columns = np.where(stays[:, None], numbers[:, None], parents)
     second = np.where(stays, 0.0, weights)
     entries = (
@@ -42,7 +42,7 @@ def _peel(
         columns.ravel(),
         2 * np.arange(count + 1),
     )
-    rows = sparse.csr_array(entries, shape=(count, int(total(comm, np.count_nonzero(stays)))))
+    rows = sparse.csr_array(entries, shape=(count, int(allreduce(comm, np.count_nonzero(stays)))))
     rows.eliminate_zeros()
     return rows, parents[stays], weights[stays]
 
@@ -51,12 +51,14 @@ def interpolations(
     comm: Comm, parents: np.ndarray, weights: np.ndarray, width: int
 ) -> Iterator[PETSc.Mat]:
     """From the finest level down, for `width` components a vertex. Collective."""
-    size = int(total(comm, len(parents)))
+    size = int(allreduce(comm, len(parents)))
     while size * width > COARSEST:
         step = None
-        for _ in range(_PEELS):
-            rows, parents, weights = _peel(comm, parents, weights)
-            factor = distributed(comm, blocked(rows, width), len(parents) * width, width, width)
+        for _ in range(_GENERATIONS):
+            rows, parents, weights = _coarsen(comm, parents, weights)
+            factor = distributed_matrix(
+                comm, blocked(rows, width), len(parents) * width, width, width
+            )
             if step is not None:
                 factors = step, factor
                 factor = step.matMult(factor)

@@ -9,17 +9,17 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from nondiv.support.parallel import Comm, offset
+from nondiv.support.parallel import Comm, global_offset
 from nondiv.support.types import Mask
 
 
-def distributed(
+def distributed_matrix(
     comm: Comm, rows: sparse.csr_array, owned_columns: int, row_block: int = 1, block: int = 1
 ) -> PETSc.Mat:
     """The PETSc matrix of which this rank holds `rows`, with global column numbers. It may
     share their memory."""
     rows.sort_indices()
-    start = offset(comm, owned_columns)
+    start = global_offset(comm, owned_columns)
 
     def layout(starts: np.ndarray, columns: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:
         return *(np.asarray(each, PETSc.IntType) for each in (starts, columns)), data
@@ -63,7 +63,9 @@ class Constraint:
     dropped: np.ndarray | None = None
 
 
-def nodal(space: fem.FunctionSpace, fixed: Mask, along: np.ndarray | None = None) -> Constraint:
+def nodal_constraint(
+    space: fem.FunctionSpace, fixed: Mask, along: np.ndarray | None = None
+) -> Constraint:
     """Values vanish at the `fixed` nodes, but for combinations of each one's orthonormal vectors
     `along`, (nodes, vectors, components), of which the last may be zero. PPᵀ is then the
     projection onto what is free. Collective."""
@@ -79,10 +81,10 @@ def nodal(space: fem.FunctionSpace, fixed: Mask, along: np.ndarray | None = None
         used[held] = along.any(axis=1)
         kept = np.flatnonzero(used)
         starts = np.concatenate([[0], np.cumsum(used)])
-        entries = np.ones(len(kept)), offset(comm, used.size) + kept, starts
+        entries = np.ones(len(kept)), global_offset(comm, used.size) + kept, starts
         rows = sparse.csr_array(entries, shape=(used.size, comm.allreduce(used.size)))
         return Constraint(rows, used.size, size, ~used.ravel())
-    first, used[held] = offset(comm, freedom.sum()) + np.cumsum(freedom) - freedom, False
+    first, used[held] = global_offset(comm, freedom.sum()) + np.cumsum(freedom) - freedom, False
     (node, axis), (row, vector, component) = np.nonzero(used), np.nonzero(along)
     values = np.concatenate([np.ones(len(node)), along[row, vector, component]])
     lines = np.concatenate([width * node + axis, width * held[row] + component])
@@ -92,4 +94,4 @@ def nodal(space: fem.FunctionSpace, fixed: Mask, along: np.ndarray | None = None
 
 
 def unconstrained(space: fem.FunctionSpace) -> Constraint:
-    return nodal(space, np.zeros(space.dofmap.index_map.size_local, dtype=bool))
+    return nodal_constraint(space, np.zeros(space.dofmap.index_map.size_local, dtype=bool))

@@ -20,7 +20,7 @@ from dolfinx import fem, jit
 
 from nondiv.support.errors import NondivError
 from nondiv.support.locks import lock
-from nondiv.support.parallel import Comm, together
+from nondiv.support.parallel import Comm, collective_errors
 
 _LONGEST_COMPILATION = 120  # Seconds. Without locks, an older unfinished file counts as stale.
 _ready: dict[str, fem.forms.CompiledForm] = {}
@@ -105,7 +105,7 @@ def compiled(form: ufl.Form, comm: Comm) -> fem.Form:
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         first = machine.rank == 0
         machine.Free()
-        with together(comm):
+        with collective_errors(comm):
             if first:
                 _build(form)
         kernel = fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, _options())

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nondiv.algebra.coarsening import interpolations
-from nondiv.algebra.constraints import blocked, distributed
+from nondiv.algebra.constraints import blocked, distributed_matrix
 from nondiv.algebra.direct import lu_options
-from nondiv.algebra.equations import Coarse
+from nondiv.algebra.linear_problem import CoarseSpace
 from nondiv.algebra.system import System, without_inodes
 
 _FACTORED_UP_TO = {2: 20_000, 3: 3_000}  # Unknowns on the coarsest level.
@@ -50,7 +50,7 @@ def _embedding(fine: fem.FunctionSpace, coarse: fem.FunctionSpace) -> sparse.csr
     return blocked(scalar, fine.dofmap.index_map_bs)
 
 
-def _linear_level(system: System, i: int, coarse: Coarse) -> tuple[PETSc.Mat, PETSc.Mat]:
+def _linear_level(system: System, i: int, coarse: CoarseSpace) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The interpolation from P1, and the operator there. That level keeps whole nodes: what is
     fixed is projected out of the interpolation, and gets a stiffness of its own."""
     unknown, comm, keep = system.unknowns[i], system.comm, system.keep
@@ -60,7 +60,7 @@ def _linear_level(system: System, i: int, coarse: Coarse) -> tuple[PETSc.Mat, PE
     def placed(square: sparse.csr_array) -> PETSc.Mat:
         entries = square.data, square.indices + start, square.indptr
         rows = sparse.csr_array(entries, shape=(owned, nodes.size_global * width))
-        return keep(distributed(comm, rows, owned, width, width))
+        return keep(distributed_matrix(comm, rows, owned, width, width))
 
     first, last = system.rhs[i].getOwnershipRange()
     scale = system.scales[i].array
@@ -70,7 +70,9 @@ def _linear_level(system: System, i: int, coarse: Coarse) -> tuple[PETSc.Mat, PE
         embedding = unknown.constraint.rows[:, first:last].T.tocsr() @ embedding
     embedding.data *= np.repeat(unscale, np.diff(embedding.indptr))
     free = (coarse.constraint.rows @ coarse.constraint.rows.T).tocsr()
-    interpolation = keep(keep(distributed(comm, embedding, owned, 1, width)).matMult(placed(free)))
+    interpolation = keep(
+        keep(distributed_matrix(comm, embedding, owned, 1, width)).matMult(placed(free))
+    )
 
     galerkin = system.blocks[i, i].ptap(interpolation)
     stiffness = keep(galerkin.getDiagonal()).array.reshape(-1, width).sum(axis=1)
@@ -99,7 +101,7 @@ class Hierarchy:
         bottom = lu_options(system.comm)
         if operator.size[0] > _FACTORED_UP_TO[coarse.space.mesh.topology.dim]:
             bottom = _AMG
-            if system.equations.symmetric:
+            if system.problem.symmetric:
                 operator.setOption(PETSc.Mat.Option.SPD, True)
         # Smoothing only on the way up needs no residuals: a tenth more iterations, a third cheaper.
         self.options = _SMOOTHER | {"pc_mg_type": "kaskade"}
@@ -162,5 +164,5 @@ class Preconditioner:
         constant.reciprocal()
         constant.normalize()
         kernel = system.keep(PETSc.NullSpace().create(vectors=[constant], comm=system.comm))
-        system.stand_ins[i].setNearNullSpace(kernel)
-        system.stand_ins[i].shift(1e-6)
+        system.schur_blocks[i].setNearNullSpace(kernel)
+        system.schur_blocks[i].shift(1e-6)

@@ -15,9 +15,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nondiv.algebra.assembly import CellMatrices, assemble_cell_matrices
-from nondiv.algebra.constraints import distributed
-from nondiv.algebra.equations import Equations, Squares
+from nondiv.algebra.constraints import distributed_matrix
 from nondiv.algebra.jit import compiled
+from nondiv.algebra.linear_problem import FacetTerms, LinearProblem
 from nondiv.support.errors import NondivError
 from nondiv.support.limits import failed_allocation
 
@@ -33,18 +33,20 @@ class System(ExitStack):
     It owns every PETSc object of a solve, and destroys them on exit, on all ranks together.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, problem: LinearProblem) -> None:
         super().__init__()
         self._for_solver = False
-        self.equations, self.unknowns = equations, equations.unknowns
+        self.problem, self.unknowns = problem, problem.unknowns
         self.comm = self.unknowns[0].function.function_space.mesh.comm
         self.callback(PETSc.garbage_cleanup, self.comm)
         self.P = [
-            self.keep(distributed(self.comm, unknown.constraint.rows, unknown.constraint.owned))
+            self.keep(
+                distributed_matrix(self.comm, unknown.constraint.rows, unknown.constraint.owned)
+            )
             for unknown in self.unknowns
         ]
         self.blocks: dict[tuple[int, int], PETSc.Mat] = {}
-        self.stand_ins: dict[int, PETSc.Mat] = {}
+        self.schur_blocks: dict[int, PETSc.Mat] = {}
         self.scales: list[PETSc.Vec] = []
         self.solver: PETSc.KSP = None
         self.kind, self.transposed = "direct", False
@@ -84,9 +86,9 @@ class System(ExitStack):
         self.solver, self.transposed = None, not self.transposed
 
     def assemble(self) -> None:
-        equations = self.equations
+        problem = self.problem
         loads = [self._load(i) for i in range(len(self.unknowns))]
-        for (i, j), form in equations.matrix.items():
+        for (i, j), form in problem.matrix.items():
             self.blocks[i, j] = self._matrix(i, j, form, loads[i])
         self.rhs = [self.keep(P.createVecRight()) for P in self.P]
         self._means = {i: self._vector(i, u.mean) for i, u in enumerate(self.unknowns) if u.mean}
@@ -105,12 +107,12 @@ class System(ExitStack):
         return numbers.reshape(len(cells), -1).astype(PETSc.IntType)
 
     def _load(self, i: int) -> PETSc.Vec:
-        result = self._vector(i, self.equations.load.get(i))
-        if self.comm.allreduce(bool(self.equations.squares), MPI.LOR):
+        result = self._vector(i, self.problem.load.get(i))
+        if self.comm.allreduce(bool(self.problem.facet_terms), MPI.LOR):
             extra = fem.Function(self.unknowns[i].function.function_space).x
-            for squares in self.equations.squares:
-                values = np.einsum("ctb,ct->cb", squares.rows[i], squares.data)
-                np.add.at(extra.array, self._coefficients(i, squares.cells), values)
+            for terms in self.problem.facet_terms:
+                values = np.einsum("ctb,ct->cb", terms.rows[i], terms.data)
+                np.add.at(extra.array, self._coefficients(i, terms.cells), values)
             extra.scatter_reverse(la.InsertMode.add)
             result.array[:] += extra.array[: result.local_size]
         return result
@@ -134,9 +136,9 @@ class System(ExitStack):
             K = self.keep(petsc.assemble_matrix(compiled(form, self.comm), kind=kind))
         else:
             K = self.keep(assemble_cell_matrices(space, form))
-        for squares in self.equations.squares:
-            values = squares.rows[i].transpose(0, 2, 1) @ squares.rows[j]
-            rows, columns = (self._coefficients(n, squares.cells) for n in (i, j))
+        for terms in self.problem.facet_terms:
+            values = terms.rows[i].transpose(0, 2, 1) @ terms.rows[j]
+            rows, columns = (self._coefficients(n, terms.cells) for n in (i, j))
             K.setValuesLocalRCV(rows, columns, values.reshape(len(rows), -1), addv=True)
         K.assemble()
         K.convert("aij")
@@ -171,8 +173,8 @@ class System(ExitStack):
         diagonal = []
         for i in range(len(self.unknowns)):
             if (i, i) not in self.blocks:
-                self.stand_ins[i] = self._schur(i)
-            diagonal.append(self.blocks.get((i, i)) or self.stand_ins[i])
+                self.schur_blocks[i] = self._schur(i)
+            diagonal.append(self.blocks.get((i, i)) or self.schur_blocks[i])
             scale = self.keep(diagonal[i].getDiagonal())
             size = np.abs(scale.array)
             scale.array[:] = np.where(size > 0, size, 1.0) ** -0.5
@@ -181,35 +183,35 @@ class System(ExitStack):
             self.rhs[i].pointwiseMult(self.rhs[i], scale)
         for (i, j), block in [
             *self.blocks.items(),
-            *(((i, i), m) for i, m in self.stand_ins.items()),
+            *(((i, i), m) for i, m in self.schur_blocks.items()),
         ]:
             block.diagonalScale(self.scales[i], self.scales[j])
         for i, block in enumerate(diagonal):
             entries = self.keep(block.getDiagonal())
-            entries.array[self._dropped(i)] = -1.0 if i in self.stand_ins else 1.0
+            entries.array[self._dropped(i)] = -1.0 if i in self.schur_blocks else 1.0
             block.setDiagonal(entries)
 
     def _dropped(self, i: int) -> np.ndarray | slice:
         dropped = self.unknowns[i].constraint.dropped
         return slice(0) if dropped is None else dropped
 
-    def operator(self, anchored: bool, stand_ins: bool = False) -> PETSc.Mat:
-        """The whole matrix. `anchored` fixes the constant of multipliers at one node."""
+    def operator(self, pinned: bool, schur_blocks: bool = False) -> PETSc.Mat:
+        """The whole matrix. `pinned` fixes the constant of multipliers at one node."""
         count = len(self.unknowns)
         if count == 1:
             return self.blocks[0, 0]
         blocks = dict(self.blocks)
-        for i, stand_in in self.stand_ins.items():
-            blocks[i, i] = stand_in if stand_ins else self._anchor(i, anchored)
+        for i, schur_block in self.schur_blocks.items():
+            blocks[i, i] = schur_block if schur_blocks else self._pin(i, pinned)
         nest = [[blocks.get((i, j)) for j in range(count)] for i in range(count)]
         return self.keep(PETSc.Mat().createNest(nest, comm=self.comm))
 
-    def _anchor(self, i: int, wanted: bool) -> PETSc.Mat:
+    def _pin(self, i: int, wanted: bool) -> PETSc.Mat:
         entries = self.keep(self.rhs[i].duplicate())
         entries.zeroEntries()
         entries.array[self._dropped(i)] = -1.0
         unknown = self.unknowns[i]
-        if unknown.mean and (wanted or unknown.loose):
+        if unknown.mean and (wanted or unknown.inexact_mean):
             # By position, so that the choice does not depend on the rank count.
             points = unknown.function.function_space.tabulate_dof_coordinates()
             height = points[: entries.local_size] @ [1.0, 0.618, 0.377]
@@ -219,7 +221,7 @@ class System(ExitStack):
         start, stop = entries.getOwnershipRange()
         diagonal = entries.array.copy(), np.arange(start, stop), np.arange(stop - start + 1)
         rows = sparse.csr_array(diagonal, shape=(stop - start, entries.size))
-        return self.keep(distributed(self.comm, rows, stop - start))
+        return self.keep(distributed_matrix(self.comm, rows, stop - start))
 
     def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         """The right-hand side of all blocks, and a zero vector like it."""
@@ -237,18 +239,18 @@ class System(ExitStack):
         for i in range(len(self.unknowns)):
             row = [
                 (self.unknowns[j].function, a)
-                for (n, j), a in self.equations.matrix.items()
+                for (n, j), a in self.problem.matrix.items()
                 if n == i
             ]
-            residual = -sum(ufl.action(a, x) for x, a in row) + self.equations.load.get(i, 0)
+            residual = -sum(ufl.action(a, x) for x, a in row) + self.problem.load.get(i, 0)
             forms.append(compiled(residual, self.comm))
         return forms, [self.keep(P.createVecLeft()) for P in self.P], self.vectors()
 
-    def renewed(self, squares: Sequence[Squares]) -> tuple[PETSc.Vec, PETSc.Vec]:
+    def renewed(self, terms: Sequence[FacetTerms]) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Like `vectors`, for the present loads and functions."""
         forms, loads, (rhs, correction) = self._residuals
         vectors = [fem.assemble_vector(form) for form in forms]
-        for each in squares:
+        for each in terms:
             numbers = [self._coefficients(i, each.cells) for i in range(len(vectors))]
             values = [u.function.x.array[n] for u, n in zip(self.unknowns, numbers)]
             gap = each.data - sum(np.einsum("ctb,cb->ct", *pair) for pair in zip(each.rows, values))

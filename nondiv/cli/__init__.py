@@ -15,28 +15,28 @@ from mpi4py import MPI
 import numpy as np
 
 from nondiv import gallery
-from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, printing, say, with_petsc_flags
-from nondiv.cli.statements import stated, times_in
+from nondiv.adaptivity.adaptive import MAX_DOFS, adapt
+from nondiv.adaptivity.enclosing import Enclosure, enclose
+from nondiv.adaptivity.evolving import evolve
+from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, print_output, printing, with_petsc_flags
+from nondiv.cli.problem_files import load_problem, times_in
 from nondiv.domains.boundary.in_2d import Corners as Corners
 from nondiv.domains.domain import Domain as Domain
 from nondiv.domains.from_file import read_mesh as read_mesh
-from nondiv.equations.problems import Statement as Statement
-from nondiv.loops.adaptive import MAX_DOFS, adapt
-from nondiv.loops.enclosing import Enclosure, enclose
-from nondiv.loops.evolving import evolve
-from nondiv.methods.parts.scheme import Scheme
+from nondiv.equations.problems import ProblemBase as ProblemBase
+from nondiv.methods.base import Scheme
 from nondiv.output.records import RECORD, read_record
-from nondiv.output.running import MARKINGS, METHODS, inherited, run
+from nondiv.output.run import MARKINGS, METHODS, run, with_stored_settings
 from nondiv.output.series import run_series
 from nondiv.output.table import Table, Timetable
 from nondiv.output.table import echo as echo
-from nondiv.support.errors import InputError, NondivError, place
+from nondiv.support.errors import InputError, NondivError, format_point
 from nondiv.support.errors import OutputError as OutputError
 from nondiv.support.limits import failed_allocation
-from nondiv.support.parallel import together as together
-from nondiv.support.process import complain, handle_signals
+from nondiv.support.parallel import collective_errors as collective_errors
 from nondiv.support.process import discard as discard
-from nondiv.support.source import names_in as names_in
+from nondiv.support.process import handle_signals, print_error
+from nondiv.support.python_files import run_file as run_file
 from nondiv.support.types import Record
 from nondiv.version import __version__ as __version__
 
@@ -82,7 +82,7 @@ def _evolve(a: argparse.Namespace, record: Record) -> int:
         raise InputError("--times goes with --method weighted alone.")
     if a.method is None and (a.degree is not None or a.formulation):
         a.method = "weighted"
-    method, (problem, names) = _method(a, record.get("method", {})), stated(a)
+    method, (problem, names) = _method(a, record.get("method", {})), load_problem(a)
     if "initial" not in names:
         raise InputError(f"--times needs a file that defines `initial`, and {a.problem} does not.")
     table = Timetable()
@@ -97,7 +97,7 @@ def _evolve(a: argparse.Namespace, record: Record) -> int:
     else:
         assert times is not None
         result = evolve(problem, names["initial"], times, **settings)
-    (say if result.converged else complain)(str(result))
+    (print_output if result.converged else print_error)(str(result))
     return 0 if result.converged else 1
 
 
@@ -109,14 +109,16 @@ def _enclose(a: argparse.Namespace) -> int:
         raise InputError("--enclose needs --tol, the radius to reach.")
 
     def report(each: Enclosure) -> None:
-        say(f"{each.solution.ndof:9} unknowns: u({a.enclose}) = {each}")
+        print_output(f"{each.solution.ndof:9} unknowns: u({a.enclose}) = {each}")
 
     size = MAX_DOFS if a.max_dofs is None else a.max_dofs
-    last = enclose(stated(a)[0], a.enclose.split(","), tol=a.tol, max_dofs=size, callback=report)
+    last = enclose(
+        load_problem(a)[0], a.enclose.split(","), tol=a.tol, max_dofs=size, callback=report
+    )
     if not last.converged:
-        complain(f"the tolerance {a.tol:g} is not met: u({a.enclose}) = {last}")
+        print_error(f"the tolerance {a.tol:g} is not met: u({a.enclose}) = {last}")
         return 1
-    say(f"The tolerance is met: u({a.enclose}) = {last}")
+    print_output(f"The tolerance is met: u({a.enclose}) = {last}")
     return 0
 
 
@@ -133,7 +135,7 @@ def _run(arguments: argparse.Namespace) -> int:
     method = _method(a, record.get("method", {}))
     at = [text.split(",") for text in a.at] or None
     given = {"tol": a.tol, "value_tol": a.value_tol, "at": at, "max_dofs": a.max_dofs}
-    goals = inherited(MPI.COMM_WORLD, record, **given)
+    goals = with_stored_settings(MPI.COMM_WORLD, record, **given)
     tols = " and ".join(
         f"{goals[name]:g}" for name in ("tol", "value_tol") if goals[name] is not None
     )
@@ -145,9 +147,9 @@ def _run(arguments: argparse.Namespace) -> int:
             n: v or None for n, _, v in (option.partition("=") for option in a.petsc)
         },
     }
-    problem = stated(a)[0]
+    problem = load_problem(a)[0]
     table = partial(printing, Table(max(len(history) - 1, 0)))
-    say(f"{a.problem}: {method.constants(problem.equation) if method else problem.cordes}")
+    print_output(f"{a.problem}: {method.constants(problem.equation) if method else problem.cordes}")
     if a.out:
         files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
         result = run(problem, method, **settings, **files, figures=not a.no_figures, callback=table)
@@ -156,11 +158,11 @@ def _run(arguments: argparse.Namespace) -> int:
     if goals["at"] is not None:
         points = np.array(goals["at"], dtype=float)
         for point, value in zip(points, result.solution.evaluate(points)):
-            say(f"u{place(point)} = {value:.10g}")
+            print_output(f"u{format_point(point)} = {value:.10g}")
     if tols and not result.converged:
-        complain(f"the tolerance {tols} is not met. {result}")
+        print_error(f"the tolerance {tols} is not met. {result}")
         return 1
-    say(result)
+    print_output(result)
     return 0
 
 
@@ -179,16 +181,16 @@ def main(words: Sequence[str] | None = None) -> int:
         arguments = parser().parse_args(with_petsc_flags(words))
         if arguments.command == "list":
             for name, make in gallery.PROBLEMS.items():
-                say(f"{name:25} {(make.__doc__ or '').splitlines()[0]}")
+                print_output(f"{name:25} {(make.__doc__ or '').splitlines()[0]}")
             return 0
         logger.setLevel(logging.INFO if arguments.verbose else logging.WARNING)
         return _run(arguments)
     except NondivError as error:
-        complain(str(error))
+        print_error(str(error))
         return 2
     except Exception as error:
         if cause := failed_allocation(error):
-            complain(cause, alone=True)
+            print_error(cause, alone=True)
             if MPI.COMM_WORLD.size > 1:  # mpirun then ends the others, which are waiting.
                 os._exit(2)
             return 2

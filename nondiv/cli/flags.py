@@ -8,11 +8,11 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from nondiv.loops.adaptive import MAX_DOFS
-from nondiv.output.running import MARKINGS, METHODS
+from nondiv.adaptivity.adaptive import MAX_DOFS
+from nondiv.output.run import MARKINGS, METHODS
 from nondiv.output.table import echo
 from nondiv.support.errors import InputError, OutputError
-from nondiv.support.parallel import together
+from nondiv.support.parallel import collective_errors
 from nondiv.support.process import discard
 from nondiv.version import __version__
 
@@ -30,7 +30,7 @@ exit status: 0 done, 1 tolerance not met, 2 bad input or a failure, 130 or 143 i
 
 def printing[T](write: Callable[[T], None], value: T) -> None:
     """Write to standard output, and fail on all ranks if that cannot be done. Collective."""
-    with together(MPI.COMM_WORLD):
+    with collective_errors(MPI.COMM_WORLD):
         try:
             write(value)
         except OSError as error:
@@ -38,7 +38,7 @@ def printing[T](write: Callable[[T], None], value: T) -> None:
             raise OutputError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
-say = partial(printing, echo)
+print_output = partial(printing, echo)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,7 +46,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def _print_message(self, message: str, file: object = None) -> None:
-        say(message.rstrip("\n"))
+        print_output(message.rstrip("\n"))
 
 
 def parser() -> _Parser:

@@ -1,21 +1,23 @@
-"""Cutting pieces along the zeros of their switches."""
+"""Cutting subcells along the zeros of their switches."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nondiv.data.lookout import Judged, Search
-from nondiv.points.pieces import Pieces
-from nondiv.points.rules import at_points, edges, lattice
+from nondiv.data.features import FeatureSearch, SearchedSubcells
+from nondiv.evaluation.quadrature_rules import at_points, edges, lattice
+from nondiv.evaluation.subcells import Subcells
 from nondiv.support.types import Mask, Points
 
-_MOST_CUTS = 16  # In a row, of one piece.
+_MOST_CUTS = 16  # In a row, of one subcell.
 _STEPS = 40
 _THIN = 1e-2
 _ENDS = np.array([0.0, 1.0])
 
 
-def zeros(search: Search, segments: Pieces, switch: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def zeros(
+    search: FeatureSearch, segments: Subcells, switch: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
     """The fraction of each segment at which a switch vanishes whose values at the `ends`, (2,
     segments), differ in sign. By the Anderson–Björck method."""
     (fa, fb), (a, b) = ends.copy(), _ENDS[:, None] + np.zeros(len(segments))
@@ -26,7 +28,7 @@ def zeros(search: Search, segments: Pieces, switch: np.ndarray, ends: np.ndarray
             break
         i = open_
         t = b[i] - fb[i] * (b[i] - a[i]) / (fb[i] - fa[i])
-        points = Pieces(segments.cell[i], start[i] + t[:, None, None] * step[i])
+        points = Subcells(segments.cell[i], start[i] + t[:, None, None] * step[i])
         ft = np.nan_to_num(
             search.values(points, at_points(np.empty((1, 0))))[switch[i], 0, np.arange(len(i))]
         )
@@ -38,21 +40,23 @@ def zeros(search: Search, segments: Pieces, switch: np.ndarray, ends: np.ndarray
     return b
 
 
-def sampled(search: Search, pieces: Judged) -> tuple[np.ndarray, np.ndarray]:
-    """The switches at the vertices and at the middles of the edges, (switches, points, pieces).
+def sampled(search: FeatureSearch, subcells: SearchedSubcells) -> tuple[np.ndarray, np.ndarray]:
+    """The switches at the vertices and at the middles of the edges, (switches, points, subcells).
     They are zero where they do not matter, or only rounding tells them from zero."""
-    dim = pieces.corners.shape[1] - 1
-    values = np.nan_to_num(search.values(pieces, lattice(dim, 2, 1e-13)))
-    size, blur = search.extent(pieces)
-    noise = pieces.slopes.T * (1e-11 * size + 4 * blur)
+    dim = subcells.corners.shape[1] - 1
+    values = np.nan_to_num(search.values(subcells, lattice(dim, 2, 1e-13)))
+    size, rounding = search.extent(subcells)
+    noise = subcells.slopes.T * (1e-11 * size + 4 * rounding)
     values[(np.abs(values) <= noise[:, None]) | (noise == 0)[:, None]] = 0.0
     return values[:, : dim + 1], values[:, dim + 1 :]
 
 
-def _next_cuts(search: Search, pieces: Judged) -> tuple[Mask, np.ndarray, Points]:
-    """Which pieces have an edge that a switch crosses; its vertices; and the point to cut at."""
-    vertices, middle = sampled(search, pieces)
-    ends = edges(pieces.corners.shape[1] - 1)
+def _next_cuts(
+    search: FeatureSearch, subcells: SearchedSubcells
+) -> tuple[Mask, np.ndarray, Points]:
+    """Which subcells have an edge that a switch crosses; its vertices; and the point to cut at."""
+    vertices, middle = sampled(search, subcells)
+    ends = edges(subcells.corners.shape[1] - 1)
     first, second = vertices[:, ends[:, 0]], vertices[:, ends[:, 1]]
     # A curved zero set may enter and leave by one edge. A cut at its tip makes two crossings.
     curvature = 4 * (first + second - 2 * middle)
@@ -64,11 +68,11 @@ def _next_cuts(search: Search, pieces: Judged) -> tuple[Mask, np.ndarray, Points
     # Where a curved strip is far thinner than its bend, one cut serves both of its sides.
     thin = np.minimum(np.abs(first), np.abs(second)) < _THIN * np.abs(curvature)
     crosses = (first * second < 0) & ~thin
-    options = np.concatenate([crosses, dips], axis=1).reshape(-1, len(pieces))
+    options = np.concatenate([crosses, dips], axis=1).reshape(-1, len(subcells))
     cut = options.any(axis=0)
     switch, edge = np.divmod(options[:, cut].argmax(axis=0), 2 * len(ends))
     edge, rows = edge % len(ends), np.flatnonzero(cut)
-    segments = Pieces(pieces.cell[rows], pieces.corners[rows[:, None], ends[edge]])
+    segments = Subcells(subcells.cell[rows], subcells.corners[rows[:, None], ends[edge]])
     where = switch, edge, rows
     fraction, sure = tip[where], crosses[where]
     values = np.array([first[where], second[where]])
@@ -78,32 +82,36 @@ def _next_cuts(search: Search, pieces: Judged) -> tuple[Mask, np.ndarray, Points
 
 
 class Cut(NamedTuple):
-    """Pieces whose edges no switch crosses.
+    """Subcells whose edges no switch crosses.
 
     Attributes:
-        source: The uncut piece that each is part of.
+        source: The uncut subcell that each is part of.
         crossings: Each edge that was cut, from the cut to one end.
     """
 
-    pieces: Judged
+    subcells: SearchedSubcells
     source: np.ndarray
-    crossings: Pieces
+    crossings: Subcells
 
 
-def cut(search: Search, pieces: Judged) -> Cut:
-    chosen, source = pieces.slopes.any(axis=1) & ~pieces.hidden, np.arange(len(pieces))
-    done, sources = [pieces[~chosen]], [source[~chosen]]
-    pieces, source = pieces[chosen], source[chosen]
-    crossings = [Pieces(pieces.cell[:0], pieces.corners[:0, :2])]
+def cut(search: FeatureSearch, subcells: SearchedSubcells) -> Cut:
+    chosen, source = subcells.slopes.any(axis=1) & ~subcells.unresolved, np.arange(len(subcells))
+    done, sources = [subcells[~chosen]], [source[~chosen]]
+    subcells, source = subcells[chosen], source[chosen]
+    crossings = [Subcells(subcells.cell[:0], subcells.corners[:0, :2])]
     for _ in range(_MOST_CUTS):
-        if len(pieces) == 0:
+        if len(subcells) == 0:
             break
-        chosen, ends, points = _next_cuts(search, pieces)
-        done.append(pieces[~chosen])
+        chosen, ends, points = _next_cuts(search, subcells)
+        done.append(subcells[~chosen])
         sources.append(source[~chosen])
-        pieces, source = pieces[chosen], np.tile(source[chosen], 2)
-        far = pieces.corners[np.arange(len(pieces)), ends[:, 0]]
-        crossings.append(Pieces(pieces.cell, np.stack([points, far], axis=1)))
-        pieces = pieces.bisected(ends, points)
+        subcells, source = subcells[chosen], np.tile(source[chosen], 2)
+        far = subcells.corners[np.arange(len(subcells)), ends[:, 0]]
+        crossings.append(Subcells(subcells.cell, np.stack([points, far], axis=1)))
+        subcells = subcells.bisected(ends, points)
     # Rays take care of any crossings that are left.
-    return Cut(Judged.join([*done, pieces]), np.hstack([*sources, source]), Pieces.join(crossings))
+    return Cut(
+        SearchedSubcells.join([*done, subcells]),
+        np.hstack([*sources, source]),
+        Subcells.join(crossings),
+    )

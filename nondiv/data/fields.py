@@ -7,16 +7,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.data.intervals import Interval, interval
+from nondiv.data.from_ufl import program_of
+from nondiv.data.interval_arithmetic import Interval, interval
 from nondiv.data.program import Input
-from nondiv.data.sources import Clock, Given, Sampled, Source, source_of
-from nondiv.data.translation import program_of
+from nondiv.data.sources import Given, PointwiseSource, Source, Time, source_of
 from nondiv.domains.region import Region
+from nondiv.evaluation.blocks import Block, SubcellBlock
+from nondiv.evaluation.quadrature_rules import lattice
+from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.cells import Cells
-from nondiv.points.blocks import Block, PieceBlock
-from nondiv.points.pieces import Pieces
-from nondiv.points.rules import lattice
-from nondiv.support.errors import InputError, place
+from nondiv.support.errors import InputError, format_point
 from nondiv.support.types import Coordinates, Entry, Expression, Points, Values, Vector
 
 _ASIDE = 1e-8 * np.array([0.8, 0.51, 0.33])
@@ -55,14 +55,14 @@ class Sources:
 
         return supply
 
-    def over(self, pieces: Pieces) -> Callable[[Input], Entry]:
+    def over(self, subcells: Subcells) -> Callable[[Input], Entry]:
         """For `enclosures_of`. The range of a Function comes from a lattice of samples."""
-        cells, dim = self._cells, pieces.corners.shape[1] - 1
-        hull = PieceBlock(cells, pieces, lattice(dim, 1 + cells.curved)).x
+        cells, dim = self._cells, subcells.corners.shape[1] - 1
+        hull = SubcellBlock(cells, subcells, lattice(dim, 1 + cells.curved)).x
 
         @cache
         def inside() -> Callable[[Input], np.ndarray]:
-            return self.at(pieces.cell, PieceBlock(cells, pieces, lattice(dim, 3, 1e-9)).x)
+            return self.at(subcells.cell, SubcellBlock(cells, subcells, lattice(dim, 3, 1e-9)).x)
 
         def supply(key: Input) -> Entry:
             if key.source is None:
@@ -96,13 +96,17 @@ class Fields:
     @property
     def sampled(self) -> bool:
         """Whether some datum is known only at the points where it is read."""
-        return any(isinstance(key, Sampled) for key in self.functions)
+        return any(isinstance(key, PointwiseSource) for key in self.functions)
 
     @cached_property
-    def timed(self) -> set[str]:
+    def time_dependent(self) -> set[str]:
         """The names of the expressions that depend on t."""
         program = self.program
-        late = {slot for key, slot in program.inputs.items() if getattr(key.source, "timed", False)}
+        late = {
+            slot
+            for key, slot in program.inputs.items()
+            if getattr(key.source, "time_dependent", False)
+        }
         for slot, step in program.steps.items() if late else ():
             if late.intersection(step.arguments):
                 late.add(slot)
@@ -110,7 +114,7 @@ class Fields:
 
     def set_time(self, time: float) -> None:
         for source in self.functions.values():
-            if isinstance(source, Clock | Sampled):
+            if isinstance(source, Time | PointwiseSource):
                 source.time = time
 
     def at(self, x: Coordinates) -> list[Values]:
@@ -152,6 +156,6 @@ class Fields:
 
 def not_finite(name: str, point: Iterable[float]) -> InputError:
     return InputError(
-        f"{name} is not finite at {place(point)}. Look for a division by zero, or for a root, "
-        "logarithm or fractional power of a negative number."
+        f"{name} is not finite at {format_point(point)}. Look for a division by zero, or for a "
+        "root, logarithm or fractional power of a negative number."
     )

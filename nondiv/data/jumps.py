@@ -24,8 +24,8 @@ def find_jumps(
             excess = np.abs(rises - np.median(rises, axis=2, keepdims=True)).max(axis=0)
         window = np.clip((excess.argmax(axis=1)[:, None] + [-0.5, 1.5]) / 16, 0.0, 1.0)
         steps = np.column_stack([steps, excess.max(axis=1)])
-        suspect = steps[:, -1] > 1e-6
-        segments, steps = (start + window[..., None] * direction)[suspect], steps[suspect]
+        candidate = steps[:, -1] > 1e-6
+        segments, steps = (start + window[..., None] * direction)[candidate], steps[candidate]
     return segments[steps[:, -4:].max(axis=1) > 0.7 * steps[:, -8:-4].max(axis=1), 0]
 
 

@@ -64,7 +64,7 @@ class Input(NamedTuple):
     axis: int | None = None
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     name: str
     arguments: tuple[int, ...]
 
@@ -76,7 +76,7 @@ class Graph:
     """
 
     def __init__(self) -> None:
-        self.nodes: list[float | Input | Step] = []
+        self.nodes: list[float | Input | Operation] = []
         self._slots: dict[Hashable, int] = {}
 
     def value(self, slot: int) -> float | None:
@@ -115,7 +115,7 @@ class Graph:
             for _ in range(whole // 2):
                 result = self.apply("Product", result, self.apply("Product", base, base))
             return self.apply("Product", result, base) if whole % 2 else result
-        return self._slot(Step(name, arguments), Step(name, arguments))
+        return self._slot(Operation(name, arguments), Operation(name, arguments))
 
     def adopt(self, program: "Program") -> list[int]:
         """Copy a program in, and give the slots of its outputs."""
@@ -129,7 +129,7 @@ class Graph:
             slots[slot] = self.apply(name, *map(copied, arguments))
         return list(map(copied, program.outputs))
 
-    def _slot(self, key: Hashable, node: float | Input | Step) -> int:
+    def _slot(self, key: Hashable, node: float | Input | Operation) -> int:
         if key not in self._slots:
             self._slots[key] = len(self.nodes)
             self.nodes.append(node)
@@ -148,10 +148,10 @@ class Program:
             node = graph.nodes[slot]
             if slot not in needed:
                 continue
-            if isinstance(node, Step):
+            if isinstance(node, Operation):
                 last_use = set(node.arguments) - needed
                 steps.append((slot, node))
-                expired.append([i for i in last_use if isinstance(graph.nodes[i], Step)])
+                expired.append([i for i in last_use if isinstance(graph.nodes[i], Operation)])
                 needed.update(node.arguments)
             elif isinstance(node, Input):
                 self.inputs[node] = slot

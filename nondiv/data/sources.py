@@ -13,10 +13,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from nondiv.domains.region import Region
+from nondiv.evaluation.transfer import FunctionOnAncestors
 from nondiv.meshes.cells import Cells
-from nondiv.points.carried import Carried
 from nondiv.support.errors import InputError, NondivError
-from nondiv.support.parallel import replicate
+from nondiv.support.parallel import allgather
 from nondiv.support.types import Coordinates, Entry, Expression, Matrix, Vector
 
 type Reader = Callable[[np.ndarray, Coordinates, int | None], Vector]
@@ -72,10 +72,10 @@ def takes_time(function: Callable[..., object]) -> bool:
     return sum(p.default is p.empty for p in positional) == 2
 
 
-class Clock(ufl.Coefficient):
+class Time(ufl.Coefficient):
     """Stands for t in UFL, and is its source."""
 
-    timed, time = True, 0.0
+    time_dependent, time = True, 0.0
 
     def __init__(self, region: Region) -> None:
         element = basix.ufl.element("DG", region.mesh.basix_cell(), 0)
@@ -86,18 +86,18 @@ class Clock(ufl.Coefficient):
         return lambda index, x, axis: [np.broadcast_to(self.time, x[0].shape)]
 
 
-class Sampled(ufl.Coefficient):
+class PointwiseSource(ufl.Coefficient):
     """Stands for a `Pointwise` datum in UFL, and is its source."""
 
     def __init__(self, name: str, datum: Pointwise, region: Region) -> None:
-        self._name, self.timed, self.time = name, takes_time(datum.function), 0.0
+        self._name, self.time_dependent, self.time = name, takes_time(datum.function), 0.0
         function = datum.function
-        self._function = (lambda x: function(x, self.time)) if self.timed else function
+        self._function = (lambda x: function(x, self.time)) if self.time_dependent else function
         corners = region.boundary.facets
         self._box = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
         self._curved = region.boundary.curved
         # More points than any axis of a tensor has, so that the axes cannot be confused.
-        inside = min(replicate(region.comm, region.start.corners[:1].mean(axis=1)).tolist())
+        inside = min(allgather(region.comm, region.first_mesh.corners[:1].mean(axis=1)).tolist())
         shape = np.shape(call_on_points(name, self._function, np.tile(inside, (5, 1)).T))
         if shape[-1:] not in ((), (5,)):
             raise InputError(
@@ -118,7 +118,7 @@ class Sampled(ufl.Coefficient):
         return values.reshape(math.prod(self.ufl_shape), *x[0].shape)
 
 
-class Snapshot:
+class FunctionSource:
     """A Function on the domain's own mesh, as it is now. Collective."""
 
     def __init__(self, function: object, region: Region) -> None:
@@ -128,10 +128,10 @@ class Snapshot:
                 "A Function in the data lives on another mesh. Define it on the domain's own: "
                 "fem.functionspace(domain.mesh, ...)."
             )
-        self._carried = Carried(_nodal(function), region.comm)
+        self._function = FunctionOnAncestors(_nodal(function), region.comm)
 
     def on(self, cells: Cells) -> Reader:
-        fetched = self._carried.fetch(cells.origin)
+        fetched = self._function.fetch(cells.origin)
         return lambda index, x, axis: fetched.values(cells.origin_at(index, x), x, axis)
 
 
@@ -158,4 +158,4 @@ def _nodal(function: fem.Function) -> fem.Function:
 
 def source_of(coefficient: ufl.Coefficient, region: Region) -> Source:
     """Collective."""
-    return coefficient if hasattr(coefficient, "on") else Snapshot(coefficient, region)
+    return coefficient if hasattr(coefficient, "on") else FunctionSource(coefficient, region)

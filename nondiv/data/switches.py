@@ -10,13 +10,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nondiv.data.program import COMPARISONS, Graph, Input, Program, Step
+from nondiv.data.program import COMPARISONS, Graph, Input, Operation, Program
 
 _MOST_BRANCHES = 32
 _HIGH_POWER = 32
 
 
-class Kind(enum.IntEnum):
+class SwitchKind(enum.IntEnum):
     JUMP = 0  # Or a kink.
     ROOT = 1  # A fractional power, which stays bounded.
     POLE = 2
@@ -25,10 +25,15 @@ class Kind(enum.IntEnum):
     WAVE = 5  # Fast wherever the argument is.
 
 
-_KINDS = {"Abs": Kind.JUMP, "Sqrt": Kind.ROOT, "Ln": Kind.POLE, "Exp": Kind.DECAY}
-_KINDS |= dict.fromkeys(("Tanh", "Erf", "Atan", "Cosh", "Sinh"), Kind.LAYER)
-_KINDS |= dict.fromkeys(("Sin", "Cos", "Tan", "BesselJ", "BesselY", "BesselI"), Kind.WAVE)
-_KINDS |= {"BesselK": Kind.POLE}
+_KINDS = {
+    "Abs": SwitchKind.JUMP,
+    "Sqrt": SwitchKind.ROOT,
+    "Ln": SwitchKind.POLE,
+    "Exp": SwitchKind.DECAY,
+}
+_KINDS |= dict.fromkeys(("Tanh", "Erf", "Atan", "Cosh", "Sinh"), SwitchKind.LAYER)
+_KINDS |= dict.fromkeys(("Sin", "Cos", "Tan", "BesselJ", "BesselY", "BesselI"), SwitchKind.WAVE)
+_KINDS |= {"BesselK": SwitchKind.POLE}
 
 type Guards = frozenset[tuple[int, bool]]
 """The conditions, each with its truth value, without which a step's result is not used."""
@@ -38,7 +43,7 @@ type Guards = frozenset[tuple[int, bool]]
 class Switch:
     """`function` vanishes where the `argument` of a step does; both are slots of a graph."""
 
-    kind: Kind
+    kind: SwitchKind
     function: int
     argument: int
     guards: Guards
@@ -57,34 +62,34 @@ def _guards(program: Program) -> dict[int, Guards]:
     return guards
 
 
-def _critical(graph: Graph, name: str, arguments: Sequence[int]) -> list[tuple[Kind, int]]:
+def _critical(graph: Graph, name: str, arguments: Sequence[int]) -> list[tuple[SwitchKind, int]]:
     """The slots near whose zeros this step is rough, and in what way."""
     first, last, exponent = arguments[0], arguments[-1], graph.value(arguments[-1])
     if name in COMPARISONS:
-        return [(Kind.JUMP, graph.difference(first, last))]
+        return [(SwitchKind.JUMP, graph.difference(first, last))]
     if name in ("MinValue", "MaxValue"):
         # A kink between two varying terms hides nothing; one against a constant cuts out a cap.
         cap = graph.value(first) is not None or exponent is not None
-        return [(Kind.JUMP, graph.difference(first, last))] * cap
+        return [(SwitchKind.JUMP, graph.difference(first, last))] * cap
     if name == "Division":
-        return [(Kind.POLE, last)]
+        return [(SwitchKind.POLE, last)]
     if name == "Power" and exponent is None:
         logarithm = graph.apply("Product", last, graph.apply("Ln", first))
-        return [(Kind.POLE, first), (Kind.DECAY, logarithm)]
+        return [(SwitchKind.POLE, first), (SwitchKind.DECAY, logarithm)]
     if name == "Power" and exponent is not None:
         if exponent > _HIGH_POWER:  # Such as sin(x)¹⁰⁰⁰, which is a row of narrow peaks.
             size = graph.apply("Ln", graph.apply("Abs", first))
-            return [(Kind.DECAY, graph.apply("Product", last, size))]
-        rough = [(Kind.ROOT, first)] * (not exponent.is_integer())
-        return [(Kind.POLE, first)] if exponent < 0 else rough
+            return [(SwitchKind.DECAY, graph.apply("Product", last, size))]
+        rough = [(SwitchKind.ROOT, first)] * (not exponent.is_integer())
+        return [(SwitchKind.POLE, first)] if exponent < 0 else rough
     if name in ("Asin", "Acos"):
-        return [(Kind.ROOT, graph.difference(first, graph.constant(end))) for end in (-1, 1)]
+        return [(SwitchKind.ROOT, graph.difference(first, graph.constant(end))) for end in (-1, 1)]
     if name == "Atan2":
         radius = graph.apply("Sum", *(graph.apply("Product", a, a) for a in arguments))
-        return [(Kind.JUMP, first), (Kind.ROOT, radius)]
+        return [(SwitchKind.JUMP, first), (SwitchKind.ROOT, radius)]
     poles = {"Tan": [graph.apply("Cos", last)] if name == "Tan" else [], "BesselY": [last]}
     own = [(_KINDS[name], last)] if name in _KINDS else []
-    return own + [(Kind.POLE, slot) for slot in poles.get(name, [])]
+    return own + [(SwitchKind.POLE, slot) for slot in poles.get(name, [])]
 
 
 class _Smoothing:
@@ -100,7 +105,7 @@ class _Smoothing:
     def branches(self, slot: int) -> list[int]:
         """The smooth functions of which the slot is one at each point; or itself, if too many."""
         graph, node = self._graph, self._graph.nodes[slot]
-        if slot in self._branches or not isinstance(node, Step):
+        if slot in self._branches or not isinstance(node, Operation):
             return self._branches.get(slot, [slot])
         options = [self.branches(argument) for argument in node.arguments]
         found = [slot]
@@ -118,7 +123,7 @@ class _Smoothing:
 
     def factors(self, slot: int, split: bool = False) -> list[int]:
         graph, node = self._graph, self._graph.nodes[slot]
-        if not isinstance(node, Step):
+        if not isinstance(node, Operation):
             return [slot] * isinstance(node, Input)
         name, arguments = node
         if name == "Product":
@@ -132,7 +137,11 @@ class _Smoothing:
         for square, constant in itertools.permutations(arguments, 2) if name == "Sum" else ():
             # a² + c is a strip or a ridge about the zeros of a.
             inner, value = graph.nodes[square], graph.value(constant)
-            if value and isinstance(inner, Step) and inner == ("Product", inner.arguments[:1] * 2):
+            if (
+                value
+                and isinstance(inner, Operation)
+                and inner == ("Product", inner.arguments[:1] * 2)
+            ):
                 if value > 0:
                     return self.factors(inner.arguments[0], split)
                 sides = (graph.constant(sign * math.sqrt(-value)) for sign in (1, -1))
@@ -151,9 +160,14 @@ def find_switches(program: Program) -> list[Switch]:
     ]
     smoothing = _Smoothing(graph)
     found = (
-        Switch(kind, function, argument if kind not in (Kind.ROOT, Kind.POLE) else function, guard)
+        Switch(
+            kind,
+            function,
+            argument if kind not in (SwitchKind.ROOT, SwitchKind.POLE) else function,
+            guard,
+        )
         for kind, argument, guard in critical
-        for function in (kind != Kind.WAVE and smoothing.factors(argument))
-        or [argument] * (kind >= Kind.LAYER)
+        for function in (kind != SwitchKind.WAVE and smoothing.factors(argument))
+        or [argument] * (kind >= SwitchKind.LAYER)
     )
     return list(dict.fromkeys(found))

@@ -52,4 +52,4 @@ class Ball(Domain):
         curved = np.ones(len(region.boundary.facets), dtype=bool)
         sphere = Sphere(curved, self.center, self.radius)
         boundary = replace(region.boundary, surface=sphere, reentrant=np.empty((0, 3)))
-        self.region = replace(region, start=replace(region.start, boundary=boundary))
+        self.region = replace(region, first_mesh=replace(region.first_mesh, boundary=boundary))

@@ -27,8 +27,8 @@ class Disk(Domain):
         if self.center.shape != (2,):
             raise DomainError("center must be a point (x, y).")
         s = np.sqrt(0.5)
-        rim = np.array([[1, 0], [s, s], [0, 1], [-s, s], [-1, 0], [-s, -s], [0, -1], [s, -s]])
-        points = self.center + self.radius * np.vstack([rim, [0, 0]])
+        outline = np.array([[1, 0], [s, s], [0, 1], [-s, s], [-1, 0], [-s, -s], [0, -1], [s, -s]])
+        points = self.center + self.radius * np.vstack([outline, [0, 0]])
         fan = np.column_stack([np.arange(8), np.roll(np.arange(8), -1), np.full(8, 8)])
         octagon = region_of(mesh_from_arrays(comm, points, fan), corners=[], precision=1e-15)
         self.region = octagon.refined(1)

@@ -12,7 +12,7 @@ from nondiv.domains.region import Region, edge_nodes_of, region_of
 from nondiv.domains.validity import check_mesh
 from nondiv.support import checks
 from nondiv.support.errors import DomainError
-from nondiv.support.parallel import Comm, replicate
+from nondiv.support.parallel import Comm, allgather
 
 
 def _check_tags(name: str, tags: MeshTags, mesh: Mesh, dim: int) -> None:
@@ -56,7 +56,7 @@ class Domain:
             mesh.topology.create_connectivity(region.dim - 1, region.dim)
             nodes = entities_to_geometry(mesh, region.dim - 1, facet_tags.indices)[:, : region.dim]
             own = mesh.geometry.x[nodes, : region.dim], facet_tags.values
-            facets, tags = (replicate(region.comm, rows) for rows in own)
+            facets, tags = (allgather(region.comm, rows) for rows in own)
             region = replace(region, labels=labels_of(region.boundary, facets, tags, {}))
         self.region = region
 

@@ -15,7 +15,7 @@ from nondiv.domains.region import region_of
 from nondiv.domains.validity import check_cells, check_manifold
 from nondiv.meshes.build import mesh_from_arrays
 from nondiv.support.errors import DomainError
-from nondiv.support.parallel import Comm, together
+from nondiv.support.parallel import Comm, collective_errors
 
 
 def read_mesh(
@@ -26,7 +26,7 @@ def read_mesh(
     `corners` is as for `Domain`.
     """
     arrays = None
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             arrays = read_arrays(path)
     arrays = comm.bcast(arrays)

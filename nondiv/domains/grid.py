@@ -51,8 +51,8 @@ def _ancestry(lines: tuple[np.ndarray, ...], indices: np.ndarray) -> Ancestry:
     last, never = np.array([len(x) - 1 for x in lines]), 2**40
     strides = np.where((indices == 0) | (indices == last), never, indices & -indices)
     stride = strides.min(axis=1, keepdims=True)
-    born = stride[:, 0] < never
-    indices, steps = indices[born], (stride * (strides == stride))[born]
+    has_parents = stride[:, 0] < never
+    indices, steps = indices[has_parents], (stride * (strides == stride))[has_parents]
     ends = indices - steps, np.minimum(indices + steps, last)
     points, first, second = (_points(lines, i) for i in (indices, *ends))
     weights = np.sum((points - first) * (second - first), 1) / np.sum((second - first) ** 2, 1)
@@ -102,7 +102,7 @@ class Grid(Domain):
         points = _points(self.lines, indices)
         mesh = build_mesh(comm, simplex_name(dim), cells, points, ranks)
         region = region_of(mesh, "all", precision=1e-15)
-        start = replace(region.start, ancestry=_ancestry(self.lines, indices))
+        start = replace(region.first_mesh, ancestry=_ancestry(self.lines, indices))
         self.region = replace(
-            region, start=start, lines=self.lines, labels=sides_of_box(region.boundary)
+            region, first_mesh=start, lines=self.lines, labels=sides_of_box(region.boundary)
         )

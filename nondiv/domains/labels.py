@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nondiv.meshes.keys import fingerprints
-from nondiv.meshes.true_boundary import Boundary
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.keys import cell_keys
 from nondiv.support.types import Mask, Points
 
 _SIDES = {2: ("left right", "bottom top"), 3: ("left right", "front back", "bottom top")}
@@ -29,7 +29,7 @@ def labels_of(
     boundary: Boundary, facets: Points, tags: np.ndarray, names: Mapping[tuple[int, int], str]
 ) -> Labels:
     """From tagged facets, (facets, d, d), and the names of tags by their dimension."""
-    dim, own, keys = facets.shape[2], fingerprints(boundary.facets), fingerprints(facets)
+    dim, own, keys = facets.shape[2], cell_keys(boundary.facets), cell_keys(facets)
     chosen: dict[int | str, Mask] = {}
     for tag in np.unique(tags).tolist():
         mask = np.isin(own, keys[tags == tag])

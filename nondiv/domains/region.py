@@ -12,18 +12,18 @@ from dolfinx.mesh import (
     exterior_facet_indices,
 )
 
-from nondiv.domains.boundary.finding import find_boundary
+from nondiv.domains.boundary.detection import find_boundary
 from nondiv.domains.boundary.in_2d import Corners
 from nondiv.domains.files.curved_edges import ends_and_middle
 from nondiv.domains.labels import Labels
+from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.build import input_index, mesh_from_cells, vertex_keys
 from nondiv.meshes.cells import Cells, corners_of, owned_count
-from nondiv.meshes.keys import fingerprints
+from nondiv.meshes.keys import cell_keys
 from nondiv.meshes.quadrilaterals import split_quadrilaterals
 from nondiv.meshes.triangulation import Triangulation
-from nondiv.meshes.true_boundary import Boundary
 from nondiv.support import memory
-from nondiv.support.parallel import Comm, Directory, replicate, total
+from nondiv.support.parallel import Comm, Directory, allgather, allreduce
 from nondiv.support.types import Points
 
 BYTES_PER_CELL = 500
@@ -35,13 +35,13 @@ class Region:
 
     Attributes:
         mesh: The domain's own mesh, on which data are defined.
-        start: Its straight simplices, after `refinements` uniform refinements.
+        first_mesh: Its straight simplices, after `refinements` uniform refinements.
         tags: The cells' tags, in DG0.
         lines: The grid lines, if it is a `Grid`.
     """
 
     mesh: Mesh
-    start: Triangulation
+    first_mesh: Triangulation
     tags: fem.Function | None = None
     lines: tuple[np.ndarray, ...] | None = None
     refinements: int = 0
@@ -57,15 +57,15 @@ class Region:
 
     @property
     def boundary(self) -> Boundary:
-        return self.start.boundary
+        return self.first_mesh.boundary
 
     def refined(self, times: int) -> "Region":
-        cells = float(total(self.comm, self.start.count)) * 2.0 ** (self.dim * times)
+        cells = float(allreduce(self.comm, self.first_mesh.count)) * 2.0 ** (self.dim * times)
         memory.require(self.comm, cells * BYTES_PER_CELL, f"A mesh of {cells:.3g} cells")
-        start = self.start
+        start = self.first_mesh
         for _ in range(times):
             start = start.refine(np.ones(start.count, dtype=bool))
-        return replace(self, start=start, refinements=self.refinements + times)
+        return replace(self, first_mesh=start, refinements=self.refinements + times)
 
     def tagged(self, cells: np.ndarray, values: np.ndarray) -> "Region":
         tags = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
@@ -75,8 +75,8 @@ class Region:
     def tagged_by_corners(self, corners: Points, values: np.ndarray) -> "Region":
         """With tags for the cells that have these vertices, given on any rank."""
         own = np.arange(owned_count(self.mesh))
-        table = Directory(self.comm, fingerprints(corners), values)
-        return self.tagged(own, table[fingerprints(corners_of(self.mesh, own))])
+        table = Directory(self.comm, cell_keys(corners), values)
+        return self.tagged(own, table[cell_keys(corners_of(self.mesh, own))])
 
 
 def _straight_simplices(mesh: Mesh) -> Mesh:
@@ -109,7 +109,7 @@ def edge_nodes_of(mesh: Mesh) -> np.ndarray | None:
         middle = basix.geometry(element.cell_type)[basix.topology(element.cell_type)[1][0]].mean(0)
         weights = element.tabulate(0, middle[None])[0, 0, element.entity_closure_dofs[1][0], 0]
         nodes = np.concatenate([nodes[:, :2], (weights @ nodes)[:, None]], axis=1)
-    return np.unique(replicate(mesh.comm, ends_and_middle(nodes)), axis=0)
+    return np.unique(allgather(mesh.comm, ends_and_middle(nodes)), axis=0)
 
 
 def region_of(
@@ -117,9 +117,9 @@ def region_of(
 ) -> Region:
     """`precision` is that of the coordinates; by default their digits tell it. Collective."""
     simplices = _straight_simplices(mesh)
-    cells = Cells(simplices, fingerprints(corners_of(simplices, slice(owned_count(simplices)))))
+    cells = Cells(simplices, cell_keys(corners_of(simplices, slice(owned_count(simplices)))))
     if mesh.topology.cell_name() == "quadrilateral":
-        whole = fingerprints(corners_of(mesh, slice(owned_count(mesh))))
+        whole = cell_keys(corners_of(mesh, slice(owned_count(mesh))))
         cells = Cells(simplices, whole[input_index(simplices, cells.count) // 2])
     boundary = find_boundary(cells, corners, edge_nodes, precision)
     return Region(mesh, Triangulation(simplices, cells.origin, boundary))

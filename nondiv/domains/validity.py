@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from nondiv.support.errors import DomainError, place
+from nondiv.support.errors import DomainError, format_point
 from nondiv.support.tensors import adjugate
 
 
@@ -35,7 +35,7 @@ def check_cells(corners: np.ndarray) -> None:
     flat = np.abs(adjugate(sides)[1]) <= 1e-13 * np.abs(sides).max(axis=(0, 1)) ** len(sides)
     if flat.any():
         raise DomainError(
-            f"The cell at {place(corners[flat][0].mean(axis=0))} is degenerate: it has no "
+            f"The cell at {format_point(corners[flat][0].mean(axis=0))} is degenerate: it has no "
             f"{'area' if len(sides) == 2 else 'volume'}. Mesh it again."
         )
 

@@ -14,7 +14,7 @@ from scipy.spatial import Delaunay
 from nondiv.drawing.vtk import Functions, Piece, joined, local_piece, write_piece
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import InputError, OutputError
-from nondiv.support.parallel import together
+from nondiv.support.parallel import collective_errors
 from nondiv.support.types import Record
 
 if TYPE_CHECKING:  # Matplotlib is slow to import.
@@ -47,11 +47,11 @@ def _outlines(piece: Piece, curved: bool) -> np.ndarray:
     """Each cell as a polygon: its vertices, or if curved all the nodes on its edges."""
     x, y = piece.lattice.T
     if curved:
-        rim = np.flatnonzero(np.minimum(np.minimum(x, y), 1 - x - y) < 1e-9)
+        outline = np.flatnonzero(np.minimum(np.minimum(x, y), 1 - x - y) < 1e-9)
     else:
-        rim = np.arange(3 if piece.cell == "triangle" else 4)
-    rim = rim[np.argsort(np.arctan2(y[rim] - 0.4, x[rim] - 0.4))]
-    return piece.points[piece.nodes[:, rim], :2]
+        outline = np.arange(3 if piece.cell == "triangle" else 4)
+    outline = outline[np.argsort(np.arctan2(y[outline] - 0.4, x[outline] - 0.4))]
+    return piece.points[piece.nodes[:, outline], :2]
 
 
 def _draw_cells(axes: "Axes", piece: Piece, field: str, curved: bool) -> Record | None:
@@ -151,7 +151,7 @@ def plot(
     if field not in known:
         raise InputError(f"field must be one of {', '.join(known)}; not {field!r}.")
     pieces, figure = cells.comm.gather(local_piece(cells, functions)), None
-    with together(cells.comm):
+    with collective_errors(cells.comm):
         if pieces is not None:
             if cells.dim == 3 or field == "surface":
                 figure = _rendered(joined(pieces), field, path is None)

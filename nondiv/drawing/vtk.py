@@ -11,9 +11,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem
 
+from nondiv.evaluation.blocks import blocks
+from nondiv.evaluation.nodes import node_rule
 from nondiv.meshes.cells import Cells
-from nondiv.points.blocks import blocks
-from nondiv.points.nodes import node_rule
 from nondiv.support.errors import OutputError
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import ufl
 
-from nondiv.data.datum import components, expression
 from nondiv.data.fields import Fields
 from nondiv.data.program import Program
-from nondiv.data.smooth import Smooth
+from nondiv.data.smooth_data import SmoothDatum
 from nondiv.data.sources import Given
+from nondiv.data.to_ufl import components, expression
 from nondiv.domains.region import Region
 from nondiv.equations.operators import Jet, Terms, upper
+from nondiv.evaluation.blocks import Block
 from nondiv.meshes.cells import Cells
-from nondiv.points.blocks import Block
 from nondiv.support.errors import InputError
 from nondiv.support.types import Datum, Entry, Expression
 
@@ -30,7 +30,7 @@ class Control:
     c: Datum | None = None
 
 
-def read_terms(given: Control, region: Region, exact: Smooth | None, label: str = "") -> Terms:
+def read_terms(given: Control, region: Region, exact: SmoothDatum | None, label: str = "") -> Terms:
     """A user's data in UFL, with b and c always present. Collective."""
     dim, axes = region.dim, range(region.dim)
     A = expression(f"A{label}", given.A, region, (dim, dim))

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from nondiv.data.datum import as_tensor, call, components
 from nondiv.data.fields import Fields
-from nondiv.data.smooth import Smooth
+from nondiv.data.smooth_data import SmoothDatum
+from nondiv.data.to_ufl import as_tensor, call, components
 from nondiv.domains.region import Region
 from nondiv.equations.coefficients import Coefficients, Control, read_terms
 from nondiv.equations.operators import Terms
@@ -81,14 +81,18 @@ def listed[T](items: Iterable[T]) -> list[T]:
     return result
 
 
-def _terms_of(control: object, label: str, region: Region, exact: Smooth | None) -> Terms:
+def _terms_of(control: object, label: str, region: Region, exact: SmoothDatum | None) -> Terms:
     if not isinstance(control, Control):
         raise InputError(f"Each control must be a nondiv.Control, not {type(control).__name__}.")
     return read_terms(control, region, exact, label)
 
 
 def _maximiser(
-    controls: ControlSet, width: int, sampled: Coefficients, region: Region, exact: Smooth | None
+    controls: ControlSet,
+    width: int,
+    sampled: Coefficients,
+    region: Region,
+    exact: SmoothDatum | None,
 ) -> Maximiser:
     mesh, dim = region.mesh, region.dim
     elements = [
@@ -112,7 +116,7 @@ def _maximiser(
 
 
 def read_controls(
-    given: list[Control] | ControlSet, sense: str, region: Region, exact: Smooth | None
+    given: list[Control] | ControlSet, sense: str, region: Region, exact: SmoothDatum | None
 ) -> tuple[Coefficients, Controls]:
     """Collective."""
     if isinstance(given, ControlSet):

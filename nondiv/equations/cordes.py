@@ -9,7 +9,7 @@ import numpy as np
 
 from nondiv.equations.operators import Terms
 from nondiv.support.errors import InputError
-from nondiv.support.parallel import Comm, largest, total
+from nondiv.support.parallel import Comm, allreduce, global_max
 from nondiv.support.tensors import dot, flatten
 from nondiv.support.types import Entry, Vector
 
@@ -151,17 +151,17 @@ def best_alpha(comm: Comm, samples: np.ndarray, dim: int, diameter: float) -> tu
     If it is not, α only sets the scale on which w is tied to ∇u. Collective.
     """
     trace, norm, drift, c = samples
-    if largest(comm, drift + abs(c)) == 0:
+    if global_max(comm, drift + abs(c)) == 0:
         return 0.0, True
     # At a single point the best α lies near c·tr A/|A|², or below it where there is drift.
     ideal = np.log(c[c > 0] * trace[c > 0] / norm[c > 0])
-    low, high = -largest(comm, -ideal, -np.inf) - 8, largest(comm, ideal, -np.inf) + 2
+    low, high = -global_max(comm, -ideal, -np.inf) - 8, global_max(comm, ideal, -np.inf) + 2
     for _ in range(8 if low < high else 0):
         trials = np.linspace(low, high, 17)
         least = [gamma_and_epsilon(samples, dim, math.exp(t))[1].min(initial=1.0) for t in trials]
-        epsilon = total(comm, np.array(least), MPI.MIN)
+        epsilon = allreduce(comm, np.array(least), MPI.MIN)
         best = int(np.argmax(epsilon))
         low, high = trials[max(best - 1, 0)], trials[min(best + 1, 16)]
     if low < high and epsilon[best] > LEAST_EPSILON:
         return math.exp(trials[best]), True
-    return diameter**-2 + largest(comm, drift / (2 * norm)), False
+    return diameter**-2 + global_max(comm, drift / (2 * norm)), False

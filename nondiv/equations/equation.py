@@ -7,44 +7,48 @@ from functools import cached_property
 
 import basix
 
+from nondiv.data.features import Features
 from nondiv.data.fields import Fields
-from nondiv.data.lookout import Lookout
 from nondiv.data.program import Program
-from nondiv.data.smooth import Extension, Smooth
+from nondiv.data.smooth_data import DirichletExtension, SmoothDatum
 from nondiv.domains.region import Region
+from nondiv.equations.boundary_parts import BoundaryConditions
 from nondiv.equations.coefficients import Coefficients
 from nondiv.equations.controls import Controls
 from nondiv.equations.cordes import LEAST_EPSILON, Cordes
-from nondiv.equations.judging import Judge
-from nondiv.equations.walls import Walls
+from nondiv.equations.hypotheses import Hypotheses
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.levelsets import LevelSet
+from nondiv.meshes.level_sets import LevelSet
 
 _FEW_CONTROLS = 9  # More stand for a continuous set, whose optimum moves gradually.
 
 
-class Lookouts:
+class EquationFeatures:
     """The switches that the integrals of every level must attend to. Collective.
 
     If every level's cells are `nested` in these, a switch that matters in none is dropped.
     """
 
     def __init__(
-        self, cells: Cells, fields: Sequence[Fields], extension: Extension | None, nested: bool
+        self,
+        cells: Cells,
+        fields: Sequence[Fields],
+        extension: DirichletExtension | None,
+        nested: bool,
     ) -> None:
         lifted = [] if extension is None or extension.vanishes else [*fields, extension.fields]
-        self._whole = self.narrow = Lookout.of(fields), Lookout.of(lifted)
+        self._all = self.relevant = Features.of(fields), Features.of(lifted)
         if nested:
-            self.narrow = self._whole[0].narrowed(cells), self._whole[1].narrowed(cells)
+            self.relevant = self._all[0].restricted_to(cells), self._all[1].restricted_to(cells)
 
-    def on(self, cells: Cells) -> tuple[Lookout, Lookout]:
+    def on(self, cells: Cells) -> tuple[Features, Features]:
         """For cells without the lift of g, and with it."""
         # A rectangle does not lie within one cell of the first mesh.
-        return self._whole if cells.type == basix.CellType.quadrilateral else self.narrow
+        return self._all if cells.type == basix.CellType.quadrilateral else self.relevant
 
-    def widened(self) -> "Lookouts":
+    def unrestricted(self) -> "EquationFeatures":
         result = copy.copy(self)
-        result.narrow = self._whole
+        result.relevant = self._all
         return result
 
 
@@ -55,10 +59,10 @@ class Equation:
     Attributes:
         controls: None for a linear equation.
         level_sets: Those that the meshes are fitted to.
-        found_sets: Those in the formulas, unless the user has spoken on interfaces.
+        detected_level_sets: Those in the formulas, unless the user has spoken on interfaces.
         cordes: The constants sampled on the first mesh, for the LS form with λ = 1.
         caveat: Why there is no bound on this domain with these conditions, if there is none.
-        exponent: The least λ for which u may behave like r^λ at a convex corner.
+        corner_exponent: The least λ for which u may behave like r^λ at a convex corner.
         piecewise_constant: Whether A is constant in each cell, and there is no b or c.
         continuous: Whether it is linear, and A is seen to be continuous.
     """
@@ -66,16 +70,16 @@ class Equation:
     region: Region
     coefficients: Coefficients
     controls: Controls | None
-    walls: Walls
-    exact: Smooth | None
+    bcs: BoundaryConditions
+    exact: SmoothDatum | None
     level_sets: Sequence[LevelSet]
-    found_sets: Sequence[LevelSet]
-    judge: Judge
+    detected_level_sets: Sequence[LevelSet]
+    hypotheses: Hypotheses
     cordes: Cordes
     caveat: str | None
-    exponent: float
+    corner_exponent: float
     piecewise_constant: bool
-    lookouts: Lookouts
+    features: EquationFeatures
     continuous: bool
 
     @property
@@ -88,10 +92,10 @@ class Equation:
         return self.controls is not None and self.controls.sampled
 
     @property
-    def extension(self) -> Extension:
+    def extension(self) -> DirichletExtension:
         """For the methods that have admitted the equation, and need one."""
-        assert self.walls.extension is not None
-        return self.walls.extension
+        assert self.bcs.extension is not None
+        return self.bcs.extension
 
     @property
     def has_energy(self) -> bool:
@@ -102,28 +106,30 @@ class Equation:
 
     def why_no_bound(self, cordes: Cordes) -> str | None:
         """With these constants."""
-        return self.caveat or (None if self.judge.holds(cordes) else "the Cordes condition fails")
+        return self.caveat or (
+            None if self.hypotheses.holds(cordes) else "the Cordes condition fails"
+        )
 
     @cached_property
-    def lookout_with_controls(self) -> Lookout:
+    def features_with_controls(self) -> Features:
         """That for simplices; with a few controls, also for where another's f crosses the first's.
         A control that is best only in a small region may show in nothing else."""
-        fields, lookout = self.coefficients.fields, self.lookouts.narrow[0]
+        fields, features = self.coefficients.fields, self.features.relevant[0]
         graph = fields.program.graph
         first, *others = (
             slot for name, slot in zip(fields.names, fields.program.outputs) if name == "f"
         )
         if not 0 < len(others) < _FEW_CONTROLS:
-            return lookout
+            return features
         gaps = [graph.apply("Abs", graph.difference(f, first)) for f in others if f != first]
         whole = [fields, *([self.exact.fields] if self.exact else [])]
         programs = [Program(graph, gaps), *(each.program for each in whole)]
-        return Lookout(programs, lookout.functions) if programs[0].inputs else lookout
+        return Features(programs, features.functions) if programs[0].inputs else features
 
     @cached_property
-    def timed(self) -> set[str]:
+    def time_dependent(self) -> set[str]:
         """The names of the data that depend on t."""
-        return set().union(*(fields.timed for fields in self._all_fields))
+        return set().union(*(fields.time_dependent for fields in self._all_fields))
 
     def set_time(self, time: float) -> None:
         """The time at which all data are read from now on."""
@@ -132,14 +138,14 @@ class Equation:
 
     @property
     def _all_fields(self) -> list[Fields]:
-        fields = [self.coefficients.fields, *(wall.fields for wall in self.walls.parts)]
+        fields = [self.coefficients.fields, *(bc.fields for bc in self.bcs.parts)]
         if self.controls and (maximiser := self.controls.maximiser):
             fields += [maximiser.coefficients.fields, maximiser.parameter]
         return fields + ([self.exact.fields] if self.exact else [])
 
     def fitted(self) -> "Equation":
         """The same, to be solved on meshes that follow the level sets that were found."""
-        lookouts = self.lookouts.widened()
+        features = self.features.unrestricted()
         return replace(
-            self, level_sets=self.found_sets, piecewise_constant=False, lookouts=lookouts
+            self, level_sets=self.detected_level_sets, piecewise_constant=False, features=features
         )

@@ -6,20 +6,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Self
 
-from nondiv.data.smooth import Smooth
+from nondiv.data.smooth_data import SmoothDatum
 from nondiv.domains.domain import Domain, DomainLike, as_domain
 from nondiv.domains.region import Region
+from nondiv.equations.boundary_conditions import Condition
 from nondiv.equations.coefficients import Coefficients, Control, read_terms
-from nondiv.equations.conditions import Condition
+from nondiv.equations.construction import Options, make_equation
 from nondiv.equations.controls import ControlSet, listed, read_controls
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
-from nondiv.equations.reading import Options, make_equation
 from nondiv.support.errors import InputError
 from nondiv.support.types import Datum, Formula
 
 
-class Statement:
+class ProblemBase:
     """What `Problem` and `BellmanProblem` share: a domain, and the checked `equation` on it."""
 
     def __init__(self, domain: Domain, equation_on: Callable[[Region], Equation]) -> None:
@@ -33,16 +33,16 @@ class Statement:
 
     @property
     def strict(self) -> bool | None:
-        return self.equation.judge.strict
+        return self.equation.hypotheses.strict
 
     def on(self, domain: DomainLike) -> Self:
         """The same equation on another domain. Collective."""
         other = copy.copy(self)
-        Statement.__init__(other, as_domain(domain), self._equation_on)
+        ProblemBase.__init__(other, as_domain(domain), self._equation_on)
         return other
 
 
-class Problem(Statement):
+class Problem(ProblemBase):
     """A:D²u + b·∇u − cu = f in a domain, and u = g on its boundary. Collective.
 
     A datum is a number, an array, a function of the UFL coordinate `x`, a UFL expression or
@@ -77,7 +77,7 @@ class Problem(Statement):
         strict: bool | None = None,
         epsilon: float | None = None,
     ) -> None:
-        def read(region: Region, solution: Smooth | None) -> tuple[Coefficients, None]:
+        def read(region: Region, solution: SmoothDatum | None) -> tuple[Coefficients, None]:
             return Coefficients(region, [read_terms(Control(A, f, b, c), region, solution)]), None
 
         options = Options(
@@ -86,7 +86,7 @@ class Problem(Statement):
         super().__init__(as_domain(domain), partial(make_equation, read, options))
 
 
-class BellmanProblem(Statement):
+class BellmanProblem(ProblemBase):
     """sup over controls of (A:D²u + b·∇u − cu − f) = 0, and u = g on the boundary. Collective.
 
     Args:
@@ -126,6 +126,6 @@ class BellmanProblem(Statement):
 
 
 def equation_of(problem: object) -> Equation:
-    if not isinstance(problem, Statement):
+    if not isinstance(problem, ProblemBase):
         raise InputError(f"Expected a Problem or BellmanProblem, not {type(problem).__name__}.")
     return problem.equation

@@ -8,9 +8,9 @@ import numpy as np
 from nondiv.equations.controls import Controls
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Jet, Terms
+from nondiv.evaluation.blocks import Block
 from nondiv.meshes.cells import Cells
-from nondiv.points.blocks import Block
-from nondiv.support.errors import InputError, place
+from nondiv.support.errors import InputError, format_point
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Values
 
@@ -19,15 +19,16 @@ type Adjust = Callable[[Block, list[Terms]], list[Terms]]
 
 
 @dataclass(frozen=True)
-class Choice:
+class ActiveTerms:
     """The data in force at some points, with their γ.
 
-    `weight` is what the residual is multiplied by in the bound, and `control` names the choice.
+    `bound_weight` is what the residual is multiplied by in the bound, and `control` names the
+    choice.
     """
 
     terms: Terms
     gamma: Values
-    weight: Values
+    bound_weight: Values
     control: Sequence[Values] = ()
 
 
@@ -42,16 +43,16 @@ class Sampler:
         adjust: Adjust | None = None,
     ) -> None:
         self._read, self._adjust = equation.coefficients.on(cells), adjust or (lambda _, same: same)
-        self.tally = equation.judge.tally(principal)
+        self.extremes = equation.hypotheses.extremes(principal)
 
     def operators(self, block: Block) -> list[Terms]:
         return self._adjust(block, self._read(block))
 
-    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+    def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         """The data in force on the block, where the solution has this jet."""
         (terms,) = self.operators(block)
-        gamma = self.tally.gamma(terms, block)
-        return Choice(terms, gamma, gamma)
+        gamma = self.extremes.gamma(terms, block)
+        return ActiveTerms(terms, gamma, gamma)
 
 
 def _pick(options: Sequence[Values], index: np.ndarray) -> Values:
@@ -80,9 +81,9 @@ class _Enumerator(Sampler):
         super().__init__(equation, cells, principal, adjust)
         self._controls, self._sign, self._dim = controls, controls.sign, cells.dim
 
-    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+    def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         operators = self.operators(block)
-        gammas = [self.tally.gamma(terms, block) for terms in operators]
+        gammas = [self.extremes.gamma(terms, block) for terms in operators]
         best, index = np.full(block.shape, -np.inf), np.zeros(block.shape, dtype=np.intp)
         for i, (terms, gamma) in enumerate(zip(operators, gammas)):
             value = (self._sign * gamma) * (-terms.f if jet is None else terms.residual(jet))
@@ -91,7 +92,7 @@ class _Enumerator(Sampler):
         entries = [_pick(options, index) for options in zip(*[t.entries() for t in operators])]
         gamma = _pick(gammas, index)
         control = list(self._controls.labels.T[:, index])
-        return Choice(Terms.from_entries(entries, self._dim), gamma, gamma, control)
+        return ActiveTerms(Terms.from_entries(entries, self._dim), gamma, gamma, control)
 
 
 class _Tabulated(Sampler):
@@ -105,9 +106,9 @@ class _Tabulated(Sampler):
         self._table: np.ndarray = np.empty(0)
         self._lower_order = equation.coefficients.lower_order
 
-    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+    def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         if not self._table.size:
-            rows = [[*t.entries(), self.tally.gamma(t, block)] for t in self.operators(block)]
+            rows = [[*t.entries(), self.extremes.gamma(t, block)] for t in self.operators(block)]
             self._table = np.array(rows, dtype=float).T
         entries, gammas = self._table[:-1], self._table[-1]
         factors = np.zeros((len(entries), *block.shape))
@@ -118,7 +119,7 @@ class _Tabulated(Sampler):
         index = values.argmax(axis=1).reshape(block.shape)
         *chosen, gamma = (row[index] if np.ptp(row) else row.flat[0] for row in self._table)
         control = list(self._controls.labels.T[:, index])
-        return Choice(Terms.from_entries(chosen, self._dim), gamma, gamma, control)
+        return ActiveTerms(Terms.from_entries(chosen, self._dim), gamma, gamma, control)
 
 
 class _Maximising(_Enumerator):
@@ -140,28 +141,28 @@ class _Maximising(_Enumerator):
         self._optimal = maximiser.coefficients.on(cells)
         self._parameter = maximiser.parameter.on(cells)
 
-    def __call__(self, block: Block, jet: Jet | None) -> Choice:
+    def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         if jet is None:
             return super().__call__(block, jet)
         lower = ([0.0] * self._dim, 0.0) if not self._lower_order else (jet.slope, jet.u)
         given = dict(zip(self._placeholders, (jet.Dw, *lower)))
         (terms,) = self._adjust(block, self._optimal(block, given))
-        gamma = greatest = self.tally.gamma(terms, block)
+        gamma = greatest = self.extremes.gamma(terms, block)
         value = self._sign * terms.residual(jet)
         size = sum(map(abs, flatten(terms.A))) * sum(map(abs, flatten(jet.Dw))) + abs(terms.f)
         beaten = value + 1e-7 * (size + abs(value))
         for label, sample in zip(self._controls.labels, self.operators(block)):
-            greatest = np.maximum(greatest, self.tally.gamma(sample, block))
+            greatest = np.maximum(greatest, self.extremes.gamma(sample, block))
             better = self._sign * sample.residual(jet) > beaten
             if better.any():
                 raise InputError(
-                    f"The maximiser is wrong: at {place(block.point(better))} the sample "
-                    f"{place(label)} comes nearer to the {self._controls.sense}."
+                    f"The maximiser is wrong: at {format_point(block.point(better))} the sample "
+                    f"{format_point(label)} comes nearer to the {self._controls.sense}."
                 )
         # The maximiser ignores γ. Where L − f is on the side of the sup, the exact solution's
         # control may have a larger γ, so the bound takes the greatest.
         weight = np.where(value > 0, greatest, gamma)
-        return Choice(terms, gamma, weight, self._parameter(block, given))
+        return ActiveTerms(terms, gamma, weight, self._parameter(block, given))
 
 
 def sampler_for(

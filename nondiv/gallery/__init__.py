@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from nondiv.equations.problems import Statement
+from nondiv.equations.problems import ProblemBase
 from nondiv.gallery.control import (
     exit_time,
     monge_ampere,
@@ -22,7 +22,7 @@ from nondiv.gallery.paper import (
     experiment3_fitted,
 )
 
-PROBLEMS: dict[str, Callable[..., Statement]] = {
+PROBLEMS: dict[str, Callable[..., ProblemBase]] = {
     make.__name__.replace("_", "-"): make
     for make in (
         experiment1,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nondiv.meshes.keys import point_keys
-from nondiv.support.parallel import Comm, Directory, total
+from nondiv.support.parallel import Comm, Directory, allreduce
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,14 @@ class Ancestry:
         """
         keys = point_keys(points)
         table = np.column_stack([self.rows[:, 1:], self.weights.view(np.int64)])
-        born, rows = Directory(comm, self.rows[:, 0], table).find(keys)
+        has_parents, rows = Directory(comm, self.rows[:, 0], table).find(keys)
         vertices, wanted = Directory(comm, keys, numbers), rows[:, :2]
-        if total(comm, np.count_nonzero(vertices[keys] != numbers)):
+        if allreduce(comm, np.count_nonzero(vertices[keys] != numbers)):
             # A place on a slit has two vertices, but only one within a cell of the domain's own
             # mesh. Each such cell that holds a vertex holds its parents.
             held, holders = of_cells.ravel(), np.repeat(origin, of_cells.shape[1])
             vertices = Directory(comm, keys[held] ^ holders, numbers[held])
             wanted = wanted ^ Directory(comm, numbers[held], holders, holders)[numbers][:, None]
         present, parents = vertices.find(wanted.ravel())
-        known = born & present.reshape(-1, 2).all(axis=1)
+        known = has_parents & present.reshape(-1, 2).all(axis=1)
         return np.where(known[:, None], parents.reshape(-1, 2), -1), rows[:, 2].view(np.float64)

@@ -12,7 +12,14 @@ from dolfinx import graph
 from dolfinx.mesh import CellType, Mesh, build_dual_graph, create_mesh
 
 from nondiv.support import communicators
-from nondiv.support.parallel import Comm, Directory, last_within, number, offset, total
+from nondiv.support.parallel import (
+    Comm,
+    Directory,
+    allreduce,
+    global_bisection,
+    global_numbering,
+    global_offset,
+)
 
 
 def balanced_ranks(comm: Comm, centres: np.ndarray) -> np.ndarray:
@@ -21,14 +28,14 @@ def balanced_ranks(comm: Comm, centres: np.ndarray) -> np.ndarray:
         return np.zeros(len(centres), dtype=np.int32)
     keys = _morton(comm, centres)
     ordered = np.sort(keys)
-    wanted = np.arange(1, comm.size) * int(total(comm, len(keys))) // comm.size
-    splitters = last_within(comm, ordered.searchsorted, wanted)
+    wanted = np.arange(1, comm.size) * int(allreduce(comm, len(keys))) // comm.size
+    splitters = global_bisection(comm, ordered.searchsorted, wanted)
     return np.searchsorted(splitters, keys, side="right").astype(np.int32)
 
 
 def _morton(comm: Comm, centres: np.ndarray) -> np.ndarray:
-    low = total(comm, centres.min(axis=0, initial=np.inf), MPI.MIN)
-    high = total(comm, centres.max(axis=0, initial=-np.inf), MPI.MAX)
+    low = allreduce(comm, centres.min(axis=0, initial=np.inf), MPI.MIN)
+    high = allreduce(comm, centres.max(axis=0, initial=-np.inf), MPI.MAX)
     dim = centres.shape[1]
     bits = 62 // dim
     lattice = ((centres - low) / (np.max(high - low) or 1.0) * (2**bits - 1)).astype(np.int64)
@@ -47,7 +54,7 @@ def _with_ghosts(
     """Each cell's owner, followed by the owners of its neighbours."""
     dual = build_dual_graph(comm, [CellType[cell]], [vertices.ravel()], 2)
     own = np.arange(len(ranks))
-    neighbours = Directory(comm, own + offset(comm, len(ranks)), ranks)[dual.array]
+    neighbours = Directory(comm, own + global_offset(comm, len(ranks)), ranks)[dual.array]
     cells = np.concatenate([own, np.repeat(own, np.diff(dual.offsets))])
     targets = np.concatenate([ranks, neighbours])
     first = np.unique(cells * comm.size + targets, return_index=True)[1]
@@ -101,7 +108,7 @@ def mesh_from_cells(
     """A simplex mesh from cells that list their nodes' keys and coordinates. Collective."""
     dim = nodes.shape[2]
     distinct, first, inverse = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-    numbers, points = number(comm, distinct, nodes.reshape(-1, dim)[first])
+    numbers, points = global_numbering(comm, distinct, nodes.reshape(-1, dim)[first])
     cells = numbers[inverse].reshape(keys.shape)
     return build_mesh(comm, simplex_name(dim), cells, points, ranks, ghosts=ghosts, degree=degree)
 

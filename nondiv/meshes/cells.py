@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from nondiv.meshes.ancestry import Ancestry
-from nondiv.meshes.facets import boundary_facets
-from nondiv.meshes.true_boundary import Boundary
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.simplex_geometry import boundary_facets
 from nondiv.support.types import Coordinates
 
 
@@ -59,20 +59,20 @@ class Cells:
         return corners_of(self.mesh, slice(self.count))
 
     @cached_property
-    def outer_sides(self) -> tuple[np.ndarray, np.ndarray]:
+    def exterior_facets(self) -> tuple[np.ndarray, np.ndarray]:
         """For each facet on the domain's boundary, its cell and its number there. Collective."""
         return boundary_facets(self.mesh)
 
     @property
-    def outer_facets(self) -> tuple[np.ndarray, np.ndarray]:
+    def exterior_facet_corners(self) -> tuple[np.ndarray, np.ndarray]:
         """For each facet on the domain's boundary, its cell and its vertices. Collective."""
-        owners, local = self.outer_sides
+        owners, local = self.exterior_facets
         vertices = np.array(basix.topology(self.type)[self.dim - 1])[local]
         return owners, self.corners[owners[:, None], vertices]
 
-    def outer_ancestors(self, boundary: Boundary) -> np.ndarray:
+    def exterior_facet_ancestors(self, boundary: Boundary) -> np.ndarray:
         """For each facet on the domain's boundary, its ancestor in `boundary`. Collective."""
-        owners, facets = self.outer_facets
+        owners, facets = self.exterior_facet_corners
         return boundary.locate(self.origin[owners], facets.mean(axis=1))
 
     def origin_at(self, cells: np.ndarray, x: Coordinates) -> np.ndarray:

@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nondiv.meshes.facets import facet_vertices, signed_volumes
-from nondiv.meshes.levelsets import LevelSet, zero_on_edges
-from nondiv.meshes.simplices import Simplices
-from nondiv.meshes.true_boundary import Boundary
-from nondiv.support.parallel import Directory, largest, number, together, total
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.level_sets import LevelSet, zero_on_edges
+from nondiv.meshes.simplex_arrays import SimplexArrays
+from nondiv.meshes.simplex_geometry import facet_vertices, signed_volumes
+from nondiv.support.parallel import (
+    Directory,
+    allreduce,
+    collective_errors,
+    global_max,
+    global_numbering,
+)
 
 _SNAP = 0.2  # A vertex moves at most this fraction of an edge.
 _KEPT_AREA = 0.25  # No move may shrink a cell further.
@@ -28,8 +34,8 @@ class _Crossings:
     point: np.ndarray
 
 
-def _crossings(mesh: Simplices, level_set: LevelSet, settled: np.ndarray) -> _Crossings:
-    with together(mesh.comm):
+def _crossings(mesh: SimplexArrays, level_set: LevelSet, settled: np.ndarray) -> _Crossings:
+    with collective_errors(mesh.comm):
         sign = np.sign(level_set(mesh.corners)) * ~settled
         cell, edge = np.nonzero(sign[:, _ENDS].prod(axis=2) < 0)
         # From the negative end, so that both cells of an edge find the same zero.
@@ -41,14 +47,14 @@ def _crossings(mesh: Simplices, level_set: LevelSet, settled: np.ndarray) -> _Cr
     return _Crossings(cell, edge, ends, np.minimum(fraction, 1 - fraction), point)
 
 
-def _among(mesh: Simplices, keys: np.ndarray, queries: np.ndarray) -> np.ndarray:
+def _among(mesh: SimplexArrays, keys: np.ndarray, queries: np.ndarray) -> np.ndarray:
     """Whether each query is among the keys of any rank."""
     distinct, inverse = np.unique(queries.ravel(), return_inverse=True)
     found = Directory(mesh.comm, keys, np.zeros(len(keys))).find(distinct)[0]
     return found[inverse].reshape(queries.shape)
 
 
-def _pinned(mesh: Simplices, boundary: Boundary, origin: np.ndarray | None) -> np.ndarray:
+def _pinned(mesh: SimplexArrays, boundary: Boundary, origin: np.ndarray | None) -> np.ndarray:
     """Keys of vertices that must stay: corners, those on arcs, and those between two origins."""
     cell, edge = np.nonzero(mesh.sides >= 0)
     ends = cell[:, None], _ENDS[edge]
@@ -61,8 +67,8 @@ def _pinned(mesh: Simplices, boundary: Boundary, origin: np.ndarray | None) -> n
 
 
 def _snap(
-    mesh: Simplices, level_set: LevelSet, pinned: np.ndarray, earlier: list[np.ndarray]
-) -> tuple[Simplices, np.ndarray]:
+    mesh: SimplexArrays, level_set: LevelSet, pinned: np.ndarray, earlier: list[np.ndarray]
+) -> tuple[SimplexArrays, np.ndarray]:
     """Move vertices onto the level set; returns the mesh and which vertices moved."""
     found = _crossings(mesh, level_set, np.zeros(mesh.keys.shape, dtype=bool))
     pairs = mesh.keys[found.cell[:, None], found.ends]
@@ -82,16 +88,16 @@ def _snap(
     moved, targets = (rows[inverse.reshape(-1, 3)] for rows in moves.find(distinct))
     while True:
         corners = np.where(moved[..., None], targets, mesh.corners)
-        crushed = signed_volumes(corners) / signed_volumes(mesh.corners) < _KEPT_AREA
-        if total(mesh.comm, np.count_nonzero(crushed)) == 0:
+        flattened = signed_volumes(corners) / signed_volumes(mesh.corners) < _KEPT_AREA
+        if allreduce(mesh.comm, np.count_nonzero(flattened)) == 0:
             ancestry = mesh.ancestry.moved(mesh.comm, mesh.corners[moved], corners[moved])
             return replace(mesh, corners=corners, ancestry=ancestry), moved
-        moved[moved] = ~_among(mesh, mesh.keys[crushed].ravel(), mesh.keys[moved])
+        moved[moved] = ~_among(mesh, mesh.keys[flattened].ravel(), mesh.keys[moved])
 
 
 def _bisect(
-    mesh: Simplices, new_keys: np.ndarray, new_points: np.ndarray
-) -> tuple[Simplices, np.ndarray, np.ndarray]:
+    mesh: SimplexArrays, new_keys: np.ndarray, new_points: np.ndarray
+) -> tuple[SimplexArrays, np.ndarray, np.ndarray]:
     """Split each cell that has new vertices (keys ≥ 0, by edge) at the one nearest to the opposite
     vertex, which gives the shorter diagonal. Returns the new vertices that remain."""
     cell = np.flatnonzero((new_keys >= 0).any(axis=1))
@@ -114,8 +120,8 @@ def _bisect(
 
 
 def _split(
-    mesh: Simplices, level_set: LevelSet, moved: np.ndarray, boundary: Boundary
-) -> tuple[Simplices, np.ndarray, np.ndarray]:
+    mesh: SimplexArrays, level_set: LevelSet, moved: np.ndarray, boundary: Boundary
+) -> tuple[SimplexArrays, np.ndarray, np.ndarray]:
     """Split the crossed edges. Returns the mesh, the keys of the vertices on the level set, and
     for each new vertex its key and those of its edge's ends."""
     found = _crossings(mesh, level_set, moved)
@@ -125,8 +131,8 @@ def _split(
     cell, edge, point = found.cell[keep], found.edge[keep], found.point[keep]
     outer = mesh.sides[cell, edge] >= 0
     point[outer] = boundary.project(mesh.sides[cell, edge][outer], point[outer])
-    fresh = number(mesh.comm, mesh.edge_keys()[cell, edge], point)[0]
-    fresh += int(largest(mesh.comm, mesh.keys)) + 1
+    fresh = global_numbering(mesh.comm, mesh.edge_keys()[cell, edge], point)[0]
+    fresh += int(global_max(mesh.comm, mesh.keys)) + 1
     new_keys, new_points = np.full(mesh.keys.shape, -1), np.zeros(mesh.corners.shape)
     new_keys[cell, edge], new_points[cell, edge] = fresh, point
     on = np.concatenate([mesh.keys[moved | (level_set(mesh.corners) == 0)], touched, fresh])
@@ -138,8 +144,11 @@ def _split(
 
 
 def fit(
-    mesh: Simplices, level_sets: Sequence[LevelSet], boundary: Boundary, origin: np.ndarray | None
-) -> Simplices:
+    mesh: SimplexArrays,
+    level_sets: Sequence[LevelSet],
+    boundary: Boundary,
+    origin: np.ndarray | None,
+) -> SimplexArrays:
     """The mesh fitted to each level set in turn; cells stay on their ranks. Collective.
 
     Given each background cell's `origin`, no cell reaches beyond its origin.
@@ -147,10 +156,10 @@ def fit(
     earlier: list[np.ndarray] = []
     for level_set in level_sets:
         mesh, moved = _snap(mesh, level_set, _pinned(mesh, boundary, origin), earlier)
-        mesh, on, born = _split(mesh, level_set, moved, boundary)
+        mesh, on, added = _split(mesh, level_set, moved, boundary)
         # A new vertex on an edge of an earlier interface lies on that one too.
         earlier = [
-            np.concatenate([keys, born[_among(mesh, keys, born[:, 1:]).all(axis=1), 0]])
+            np.concatenate([keys, added[_among(mesh, keys, added[:, 1:]).all(axis=1), 0]])
             for keys in earlier
         ]
         earlier.append(on)

@@ -16,6 +16,6 @@ def point_keys(points: np.ndarray) -> np.ndarray:
     return (mixed >> np.uint64(1)).view(np.int64)
 
 
-def fingerprints(corners: np.ndarray) -> np.ndarray:
+def cell_keys(corners: np.ndarray) -> np.ndarray:
     """A key for each cell (cells, vertices, d), whatever the order of its vertices."""
     return point_keys(corners).sum(axis=1) & np.iinfo(np.int64).max

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from nondiv.meshes.background import LevelMesh
 from nondiv.meshes.build import build_mesh, input_index
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.keys import fingerprints
-from nondiv.meshes.partition import Layout
-from nondiv.support.parallel import Comm, replicate, search
+from nondiv.meshes.keys import cell_keys
+from nondiv.support.parallel import Comm, allgather, find_sorted
 from nondiv.support.types import Coordinates
 
 # Positions are in units of grid rectangles, as x + iy. They are dyadic, so floats hold them
@@ -92,21 +92,21 @@ class Quadtree:
         # In a balanced tree the ends of an edge with a hanging node do not hang themselves.
         masters = np.full((len(order), 2), -1)
         for ends in EDGES:
-            hangs, index = search(position, corners[:, ends].sum(axis=1) / 2)
+            hangs, index = find_sorted(position, corners[:, ends].sum(axis=1) / 2)
             masters[numbers[index[hangs]]] = of_leaves[hangs][:, ends]
         starts = np.searchsorted(first[order], 4 * self._starts)
         return Vertices(position[order], of_leaves, masters, starts)
 
-    def layout(self) -> Layout:
+    def level_mesh(self) -> LevelMesh:
         vertices, rank = self.vertices, self.comm.rank
         points = self.coordinates(vertices.position[slice(*vertices.starts[rank : rank + 2])])
         mesh = build_mesh(self.comm, "quadrilateral", vertices.of_leaves[self.owned], points)
         source = input_index(mesh, self.count)
-        return Layout(Rectangles(mesh, self, self.owned.start + source), source)
+        return LevelMesh(Rectangles(mesh, self, self.owned.start + source), source)
 
     def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> "Quadtree":
         """Split the marked leaves in four, and the fewest others that keep the tree balanced."""
-        split = replicate(self.comm, marked)
+        split = allgather(self.comm, marked)
         centres = self.corner + self.side * (0.5 + 0.5j)
         order = np.argsort(centres)
         centres, front = centres[order], np.flatnonzero(split)
@@ -119,7 +119,7 @@ class Quadtree:
             beside = [
                 (parent + 0.5 + 0.5j + step) * size for step in (outward.real, 1j * outward.imag)
             ]
-            found, index = search(centres, np.concatenate(beside))
+            found, index = find_sorted(centres, np.concatenate(beside))
             front = np.unique(order[index[found]])
             front = front[~split[front]]
             split[front] = True
@@ -127,16 +127,16 @@ class Quadtree:
         parents = np.repeat(np.arange(len(split)), counts)
         child = np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
         side = np.where(split, self.side / 2, self.side)[parents]
-        previous = None if names is None else replicate(self.comm, names)[parents]
+        previous = None if names is None else allgather(self.comm, names)[parents]
         corner = self.corner[parents] + side * CORNERS[child]
         return replace(self, corner=corner, side=side, previous=previous)
 
-    def state(self) -> dict[str, np.ndarray]:
-        """This rank's leaves as arrays, from which `restore` rebuilds the tree."""
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """This rank's leaves as arrays, from which `from_arrays` rebuilds the tree."""
         return {"corner": self.corner[self.owned], "side": self.side[self.owned]}
 
-    def restore(self, state: dict[str, np.ndarray]) -> "Quadtree":
-        corner, side = (replicate(self.comm, state[name]) for name in ("corner", "side"))
+    def from_arrays(self, state: dict[str, np.ndarray]) -> "Quadtree":
+        corner, side = (allgather(self.comm, state[name]) for name in ("corner", "side"))
         return replace(self, corner=corner, side=side, previous=None)
 
     def _leaf_corners(self, leaves: slice) -> np.ndarray:
@@ -150,12 +150,12 @@ class Rectangles(Cells):
         corner = tree.corner[leaves]
         whole = np.floor(corner.real) + 1j * np.floor(corner.imag)
         self._boxes = tree.coordinates(whole[:, None] + CORNERS)
-        origin = np.column_stack([fingerprints(self._boxes[:, [0, k, 3]]) for k in (1, 2)])
+        origin = np.column_stack([cell_keys(self._boxes[:, [0, k, 3]]) for k in (1, 2)])
         super().__init__(mesh, origin, None if tree.previous is None else tree.previous[leaves])
         self.tree, self.leaves = tree, leaves
 
     @cached_property
-    def outer_sides(self) -> tuple[np.ndarray, np.ndarray]:
+    def exterior_facets(self) -> tuple[np.ndarray, np.ndarray]:
         # DOLFINx takes hanging edges for exterior ones, so go by position.
         corners = self.tree.vertices.position[self.tree.vertices.of_leaves[self.leaves]]
         vertical, horizontal = self.tree.on_sides(corners)

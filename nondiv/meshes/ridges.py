@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nondiv.meshes.keys import fingerprints
-from nondiv.meshes.true_boundary import Boundary
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.keys import cell_keys
 from nondiv.support.types import Mask, Points
 
 
@@ -34,7 +34,7 @@ class Ridges:
 def ridges_of(boundary: Boundary) -> Ridges:
     count, dim, _ = boundary.facets.shape
     corners = np.stack([np.delete(boundary.facets, i, axis=1) for i in range(dim)], axis=1)
-    own, keys = np.repeat(np.arange(count), dim), fingerprints(corners.reshape(-1, dim - 1, dim))
+    own, keys = np.repeat(np.arange(count), dim), cell_keys(corners.reshape(-1, dim - 1, dim))
     middles = corners.mean(axis=2).reshape(-1, dim)
     normals = boundary.normal_at(own, middles)
     # Along a slit four facets meet in the same place; the two that face alike belong together.

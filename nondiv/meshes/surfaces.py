@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from nondiv.meshes.facets import clipped, facet_coordinates
+from nondiv.meshes.simplex_geometry import clipped, facet_coordinates
 from nondiv.support.tensors import unit
 
 _QUADRATIC = basix.create_element(basix.ElementFamily.P, basix.CellType.triangle, 2)

@@ -9,16 +9,16 @@ import numpy as np
 from dolfinx.mesh import Mesh, refine
 
 from nondiv.meshes.ancestry import Ancestry
+from nondiv.meshes.background import LevelMesh
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.boundary_projection import project_to_boundary
 from nondiv.meshes.build import balanced_ranks, input_index, mesh_from_cells, vertex_keys
 from nondiv.meshes.cells import Cells, corners_of, owned_count
 from nondiv.meshes.fitting import fit
-from nondiv.meshes.following import followed
-from nondiv.meshes.levelsets import LevelSet
-from nondiv.meshes.partition import Layout
-from nondiv.meshes.simplices import Simplices
-from nondiv.meshes.true_boundary import Boundary
+from nondiv.meshes.level_sets import LevelSet
+from nondiv.meshes.simplex_arrays import SimplexArrays
 from nondiv.support import communicators
-from nondiv.support.parallel import Comm, Directory, largest, offset, total
+from nondiv.support.parallel import Comm, Directory, allreduce, global_max, global_offset
 
 _IMBALANCE = 1.12
 _SHEAR = 1e-4 * np.array([[1.0, 0.37, 0.21], [0.0, -0.53, 0.83], [0.0, 0.0, 0.29]])
@@ -99,23 +99,23 @@ class Triangulation:
     def cells(self) -> Cells:
         return Cells(self.mesh, self.origin, self.previous, self.ancestry)
 
-    def layout(
+    def level_mesh(
         self, level_sets: Sequence[LevelSet] = (), *, ghosts: bool = False, pin: bool = False
-    ) -> Layout:
+    ) -> LevelMesh:
         """The mesh to solve on: fitted to the level sets, curved, and ghosted, as needed.
 
         With `pin`, vertices on the edges of the domain's own mesh stay where they are.
         """
         ghosts = ghosts and self.comm.size > 1
         if not (level_sets or ghosts or self.boundary.curved):
-            return Layout(self.cells(), np.arange(self.count))
+            return LevelMesh(self.cells(), np.arange(self.count))
         simplices = self._simplices()
         if level_sets:
             simplices = fit(simplices, level_sets, self.boundary, self.origin if pin else None)
         mesh = simplices.build(self.boundary, ghosts)
         source = simplices.source[input_index(mesh, owned_count(mesh))]
         previous = None if self.previous is None else self.previous[source]
-        return Layout(Cells(mesh, self.origin[source], previous, simplices.ancestry), source)
+        return LevelMesh(Cells(mesh, self.origin[source], previous, simplices.ancestry), source)
 
     def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> "Triangulation":
         """Bisect every edge of the marked cells, and others as conformity needs.
@@ -136,39 +136,41 @@ class Triangulation:
         previous = None if names is None else names[parents]
         origin, x = self.origin[parents], fine.geometry.x[:, :dim]
         if self.boundary.curved:
-            x[:] = followed(Cells(fine, origin), self.boundary, start, end)
+            x[:] = project_to_boundary(Cells(fine, origin), self.boundary, start, end)
         ancestry = self.ancestry.extended(x[new], start[new], end[new], 0.5)
         pushed = (start == end).all(axis=1) & (x != start).any(axis=1)
-        if total(self.comm, np.count_nonzero(pushed)):
+        if allreduce(self.comm, np.count_nonzero(pushed)):
             ancestry = ancestry.moved(self.comm, start[pushed], x[pushed])
         result = Triangulation(fine, origin, self.boundary, previous, ancestry, self.metric)
-        average = float(total(self.comm, result.count)) / self.comm.size
-        uneven = largest(self.comm, np.array(result.count)) > _IMBALANCE * average + 1
-        return result.restore(result.state()) if uneven else result
+        average = float(allreduce(self.comm, result.count)) / self.comm.size
+        uneven = global_max(self.comm, np.array(result.count)) > _IMBALANCE * average + 1
+        return result.from_arrays(result.to_arrays()) if uneven else result
 
-    def state(self) -> dict[str, np.ndarray]:
-        """This rank's cells as arrays, from which `restore` rebuilds the mesh."""
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """This rank's cells as arrays, from which `from_arrays` rebuilds the mesh."""
         keys = vertex_keys(self.mesh, self.count)
         state = {"vertices": keys, "corners": self.corners, "origin": self.origin}
         state |= {"ancestry": self.ancestry.rows, "weights": self.ancestry.weights}
         return state if self.previous is None else state | {"previous": self.previous}
 
-    def restore(self, state: dict[str, np.ndarray]) -> "Triangulation":
+    def from_arrays(self, state: dict[str, np.ndarray]) -> "Triangulation":
         """A balanced mesh of this domain from any distribution of the rows of `state`."""
         comm, corners = self.comm, state["corners"]
         ranks = balanced_ranks(comm, corners.mean(axis=1))
         mesh = mesh_from_cells(comm, state["vertices"], corners, ranks)
         names = [name for name in ("origin", "previous") if name in state]
         rows = np.column_stack([state[name] for name in names])
-        table = Directory(comm, offset(comm, len(rows)) + np.arange(len(rows)), rows)
+        table = Directory(comm, global_offset(comm, len(rows)) + np.arange(len(rows)), rows)
         lineage = dict(zip(names, table[mesh.topology.original_cell_index].T))
         ancestry = Ancestry(state["ancestry"], state["weights"])
         return Triangulation(
             mesh, lineage["origin"], self.boundary, lineage.get("previous"), ancestry, self.metric
         )
 
-    def _simplices(self) -> Simplices:
+    def _simplices(self) -> SimplexArrays:
         cells, sides = self.cells(), np.full(self.corners.shape[:2], -1)
-        sides[cells.outer_sides] = cells.outer_ancestors(self.boundary)
+        sides[cells.exterior_facets] = cells.exterior_facet_ancestors(self.boundary)
         keys = vertex_keys(self.mesh, self.count)
-        return Simplices(self.comm, keys, self.corners, sides, np.arange(self.count), self.ancestry)
+        return SimplexArrays(
+            self.comm, keys, self.corners, sides, np.arange(self.count), self.ancestry
+        )

@@ -4,15 +4,15 @@ import logging
 from dataclasses import dataclass, replace
 
 from nondiv.equations.equation import Equation
+from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.partition import Partition
+from nondiv.methods.base import FLAT_CORNER, MAX_DEGREE, Discretisation, SimplexScheme
+from nondiv.methods.common.interfaces import resolved_for_interfaces
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
-from nondiv.methods.parts.interfaces import resolved_for_interfaces
-from nondiv.methods.parts.scheme import FLAT_CORNER, MAX_DEGREE, Discretisation, SimplexScheme
 from nondiv.methods.weighted import Weighted
 from nondiv.support.errors import InputError
-from nondiv.support.parallel import log, total
+from nondiv.support.parallel import allreduce, log
 
 # Reductions from which the degrees 4, 5 and 6 pay: for a bound, and for `Galerkin`'s values.
 _RAISE_AT = {False: (300, 5000), True: (0, 1000, 1e6)}
@@ -62,31 +62,31 @@ class Automatic(SimplexScheme):
     def smallest_cell(self) -> float:
         return max(part.smallest_cell for part in self.parts)
 
-    def admit(self, equation: Equation) -> None:
+    def check_problem(self, equation: Equation) -> None:
         if _FORMS[self.form][1]:
-            self.parts[-1].refuse_others(equation)
+            self.parts[-1].check_boundary_data(equation)
 
-    def first_mesh(self, equation: Equation) -> Partition:
+    def first_mesh(self, equation: Equation) -> BackgroundMesh:
         return self.parts[-1].first_mesh(equation)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        level, *companions = (part.discretise(equation, cells) for part in self.parts)
-        level.companion = companions[0] if companions else None
-        return level
+        discrete, *companions = (part.discretise(equation, cells) for part in self.parts)
+        discrete.companion = companions[0] if companions else None
+        return discrete
 
     def for_reduction(self, equation: Equation, factor: float, room: float) -> "Automatic":
         """With the degree that suits an estimate which has still to fall by this factor, while the
         unknowns may grow by the factor `room`. High degrees gain nothing where data are rough
         inside cells, nor for a bound where controls switch."""
         region, sampled = equation.region, equation.coefficients.fields.sampled
-        rough = equation.level_sets or equation.lookouts.narrow[0].switches or sampled
+        rough = equation.level_sets or equation.features.relevant[0].switches or sampled
         for_values = self.form == "galerkin"
         if rough or not (equation.linear or for_values) or region.boundary.curved:
             return self
         if region.dim == 3 or room < _ROOM:
             return self
         degree = 3 + sum(factor > step for step in _RAISE_AT[for_values])
-        return replace(self, degree=max(self.degree, suited(equation, degree)))
+        return replace(self, degree=max(self.degree, stable_degree(equation, degree)))
 
     def fallback(self, equation: Equation) -> "Automatic | None":
         """The same with `Weighted` in place of `Galerkin`, if it has that."""
@@ -94,7 +94,7 @@ class Automatic(SimplexScheme):
         return replace(self, form=form, degree=3) if self.has_adjoint else None
 
 
-def suited(equation: Equation, degree: int) -> int:
+def stable_degree(equation: Equation, degree: int) -> int:
     """The degree, but at most 3 for controls with a strong drift, whose policies cycle beyond."""
     peclet = equation.cordes.drift_max * equation.region.boundary.diameter
     return degree if equation.linear or peclet < _STRONG_DRIFT else min(degree, 3)
@@ -102,26 +102,26 @@ def suited(equation: Equation, degree: int) -> int:
 
 def _form(equation: Equation, for_values: bool, tol: bool) -> tuple[str, str]:
     """The form, and why."""
-    boundary, walls = equation.region.boundary, equation.walls
+    boundary, bcs = equation.region.boundary, equation.bcs
     reason = equation.why_no_bound(equation.cordes)
     # The paper's forms converge on a smooth convex domain too, though with no bound.
     smooth = equation.region.dim == 2 and boundary.curved and not len(boundary.reentrant)
     if reason and not (
         smooth
-        and walls.dirichlet.all()
-        and walls.extension
-        and equation.judge.holds(equation.cordes)
+        and bcs.dirichlet.all()
+        and bcs.extension
+        and equation.hypotheses.holds(equation.cordes)
     ):
         return "galerkin", reason
-    if not for_values and equation.exponent >= FLAT_CORNER:
+    if not for_values and equation.corner_exponent >= FLAT_CORNER:
         return "gradient", "the domain is convex, and the Cordes condition holds"
     reason = "u is asked for" if for_values else "a corner is nearly flat in the metric of A"
     return "galerkin+gradient" if tol and not smooth else "galerkin", reason
 
 
-def worth_fitting(equation: Equation) -> bool:
+def can_fit_interfaces(equation: Equation) -> bool:
     """Whether a small first mesh resolves the level sets that were found. Collective."""
-    if not equation.found_sets:
+    if not equation.detected_level_sets:
         return False
     try:
         resolved_for_interfaces(equation.fitted(), _FITTING_CELLS)
@@ -133,13 +133,13 @@ def worth_fitting(equation: Equation) -> bool:
 def choose(equation: Equation, for_values: bool, tol: bool, once: bool) -> Automatic:
     """`for_values` says whether u is asked for, `tol` whether a bound is, and `once` whether the
     mesh is the domain's own. Collective."""
-    (form, reason), fitted = _form(equation, for_values, tol), worth_fitting(equation)
+    (form, reason), fitted = _form(equation, for_values, tol), can_fit_interfaces(equation)
     energy = _FORMS[form][1] and equation.has_energy and not equation.cordes.alpha
     degree = 3 if form == "gradient" else Galerkin().degree
     # A mesh of a few cells can give u only at a high degree, which then costs nothing.
-    few = total(equation.region.comm, equation.region.start.count) <= _FEW_CELLS
+    few = allreduce(equation.region.comm, equation.region.first_mesh.count) <= _FEW_CELLS
     degree = MAX_DEGREE if once and few and equation.region.dim == 2 else degree
-    chosen = Automatic(form, suited(equation, degree), "energy" if energy else None, fitted)
+    chosen = Automatic(form, stable_degree(equation, degree), "energy" if energy else None, fitted)
     names = " and ".join(type(part).__name__ for part in chosen.parts)
     message = f"Chose {names}{', with fitted meshes' * fitted}, since {reason}."
     log(equation.region.comm, logging.INFO, message)

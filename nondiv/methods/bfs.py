@@ -6,18 +6,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.algebra.equations import Equations, Unknown
-from nondiv.algebra.linear import Accuracy, LinearSolver
-from nondiv.data.smooth import inward
+from nondiv.algebra.linear_problem import LinearProblem, Unknown
+from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.data.smooth_data import inward
 from nondiv.equations.equation import Equation
+from nondiv.evaluation.transfer import transfer
+from nondiv.meshes.background import BackgroundMesh, LevelMesh
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.partition import Layout, Partition
 from nondiv.meshes.quadtree import Quadtree, Rectangles
-from nondiv.methods.parts import hermite
-from nondiv.methods.parts.forms import conforming_jet
-from nondiv.methods.parts.pair import Approximation, Lift, Pair, SmoothJet
-from nondiv.methods.parts.scheme import Discretisation, Scheme
-from nondiv.points.carried import transfer
+from nondiv.methods.base import Discretisation, Scheme
+from nondiv.methods.common import hermite
+from nondiv.methods.common.ls_ns_forms import conforming_jet
+from nondiv.methods.common.pair import Approximation, Lift, Pair, SmoothJet
 from nondiv.support.errors import InputError
 
 _OTHERS = "Use Gradient, Mixed or InteriorPenalty"
@@ -36,7 +36,7 @@ class BFS(Scheme):
     def __post_init__(self) -> None:
         self._check()
 
-    def first_mesh(self, equation: Equation) -> Partition:
+    def first_mesh(self, equation: Equation) -> BackgroundMesh:
         region = equation.region
         if region.dim == 3:
             raise InputError(f"BFS is for rectangles, and this domain is in 3D. {_OTHERS}.")
@@ -51,16 +51,16 @@ class BFS(Scheme):
             tree = tree.refine(np.ones(tree.count, dtype=bool))
         return tree
 
-    def layout(self, equation: Equation, partition: Partition) -> Layout:
-        assert isinstance(partition, Quadtree)
-        return partition.layout()
+    def level_mesh(self, equation: Equation, background: BackgroundMesh) -> LevelMesh:
+        assert isinstance(background, Quadtree)
+        return background.level_mesh()
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         assert isinstance(cells, Rectangles)
-        return Conforming(self, equation, cells)
+        return BFSForm(self, equation, cells)
 
 
-class Conforming(Discretisation):
+class BFSForm(Discretisation):
     """The LS or NS form on the range of P in the discontinuous Hermite space."""
 
     cells: Rectangles
@@ -95,7 +95,7 @@ class Conforming(Discretisation):
             [Unknown(self.pair.u, self._constraint)],
             self.cordes.formulation != "ns",
         )
-        solver.solve(Equations(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
+        solver.solve(LinearProblem(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
         return Approximation(self.pair, lift=self._lift)

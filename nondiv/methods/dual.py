@@ -11,18 +11,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.algebra.equations import Equations
-from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import LinearProblem
+from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import reference_operator
+from nondiv.evaluation.blocks import blocks
+from nondiv.evaluation.nodes import sum_at_nodes
 from nondiv.meshes.cells import Cells
-from nondiv.methods.gradient import Gradient, Stabilised
-from nondiv.methods.parts.forms import gradient_jet
-from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
-from nondiv.methods.parts.scheme import Discretisation
-from nondiv.points.blocks import blocks
-from nondiv.points.nodes import accumulate
-from nondiv.support.parallel import total
+from nondiv.methods.base import Discretisation
+from nondiv.methods.common.ls_ns_forms import gradient_jet
+from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
+from nondiv.methods.gradient import Gradient, GradientForm
+from nondiv.support.parallel import allreduce
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Mask, Matrix, Values, Vector
 
@@ -69,27 +69,29 @@ def dual_parts(A: Matrix, phi: Values, Dz: Matrix) -> tuple[Vector, Entry, Entry
 class WithDual(Gradient):
     pole: Pole
 
-    def admit(self, equation: Equation) -> None:
-        self.refuse_others(equation)
+    def check_problem(self, equation: Equation) -> None:
+        self.check_boundary_data(equation)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return Dual(self, equation, cells)
+        return DualForm(self, equation, cells)
 
 
 class _Pinned(NodalSpaces):
     """For a Neumann problem: the value is prescribed at one corner alone."""
 
     def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
-        boundary = self.rim.boundary
+        boundary = self.exterior.boundary
         corner, nodes = min(boundary.corners.tolist()), [np.empty(0, dtype=int)]
-        for block, numbers in self.rim.nodes(space, np.ones(len(self.rim.owners), dtype=bool)):
+        for block, numbers in self.exterior.nodes(
+            space, np.ones(len(self.exterior.cell_indices), dtype=bool)
+        ):
             nodes.append(numbers[(block.x[0] == corner[0]) & (block.x[1] == corner[1])])
         found = np.concatenate(nodes)
-        held = accumulate(space, found, np.ones((len(found), 1)))[:, 0] > 0
+        held = sum_at_nodes(space, found, np.ones((len(found), 1)))[:, 0] > 0
         return held, np.zeros((len(held), 1, 1))
 
 
-class Dual(Stabilised):
+class DualForm(GradientForm):
     """Attributes y, psi and z hold the dual solution once `solve` has run."""
 
     def __init__(self, method: WithDual, equation: Equation, cells: Cells) -> None:
@@ -97,7 +99,8 @@ class Dual(Stabilised):
         super().__init__(method, equation, cells, method.degree, element)
         self.pole = method.pole
         self._potentials = [
-            Field(s, element, vector=False) for s in (self._spaces, _Pinned(equation, cells))
+            ConstrainedFunction(s, element, vector=False)
+            for s in (self._spaces, _Pinned(equation, cells))
         ]
         self.y, self.psi = (field.function for field in self._potentials)
         self.z = fem.Function(self._w.space)
@@ -111,7 +114,8 @@ class Dual(Stabilised):
             u, v = ufl.grad(ufl.TrialFunction(field.space)), ufl.grad(ufl.TestFunction(field.space))
             load = dot(q, curl(v) if turned else v) * dx
             solver.solve(
-                Equations([field.unknown()], {(0, 0): ufl.inner(u, v) * dx}, {0: load}, True), fresh
+                LinearProblem([field.unknown()], {(0, 0): ufl.inner(u, v) * dx}, {0: load}, True),
+                fresh,
             )
 
         test, sides = gradient_jet(ufl.TestFunction(self._w.space)), self._sides()
@@ -120,27 +124,33 @@ class Dual(Stabilised):
         )
         loads = [(G + self.y) * source * dx]
         loads += [-self.forms.bilinear(gradient_jet(z), test, stabilised=True) for z in sides]
-        solver.solve(self.equations(), fresh, list(zip([self.z, *sides], loads)))
+        solver.solve(self.linear_problem(), fresh, list(zip([self.z, *sides], loads)))
         for z, share in zip(sides, self._best_shares(sides)):
             self.z.x.array[:] += share * z.x.array
 
     def _sides(self) -> list[fem.Function]:
         """For all sides but three, a field whose tangential part is one there and else zero. The
         three would only add constants and rotations, which Π does not see."""
-        rim, space = self._spaces.rim, self._w.space
-        angles, side = np.unique(np.arctan2(*(rim.boundary.normals + 0.0).T), return_inverse=True)
+        exterior, space = self._spaces.exterior, self._w.space
+        angles, side = np.unique(
+            np.arctan2(*(exterior.boundary.normals + 0.0).T), return_inverse=True
+        )
         count, nodes, rows = len(angles), [np.empty(0, dtype=int)], [np.empty((0, 3))]
-        for block, numbers in rim.nodes(space, np.ones(len(rim.owners), dtype=bool)):
-            own = np.broadcast_to(side[rim.ancestors[block.rows]], block.shape)
+        for block, numbers in exterior.nodes(
+            space, np.ones(len(exterior.cell_indices), dtype=bool)
+        ):
+            own = np.broadcast_to(side[exterior.ancestors[block.rows]], block.shape)
             nodes.append(numbers.ravel())
             rows.append(np.reshape([*curl(block.normal), own], (3, -1)).T)
         where, table = np.concatenate(nodes), np.vstack(rows)
         tangents, result = table[:, :2], []
-        gram = accumulate(space, where, np.einsum("ni,nj->nij", tangents, tangents).reshape(-1, 4))
+        gram = sum_at_nodes(
+            space, where, np.einsum("ni,nj->nij", tangents, tangents).reshape(-1, 4)
+        )
         outer = gram.any(axis=1)
         inverse = np.linalg.pinv(gram[outer].reshape(-1, 2, 2), 1e-14, hermitian=True)
         for i in range(3, count):
-            wanted = accumulate(space, where, tangents * (table[:, 2:] == i))[outer]
+            wanted = sum_at_nodes(space, where, tangents * (table[:, 2:] == i))[outer]
             result.append(fem.Function(space))
             result[-1].x.array.reshape(-1, 2)[outer] = np.einsum("nij,nj->ni", inverse, wanted)
         return result
@@ -159,5 +169,5 @@ class Dual(Stabilised):
             root = np.sqrt(block.rule.weights[:, None] * np.abs(block.determinant))
             columns = (np.array(rests) * root).reshape(len(rests), -1)
             gram += columns @ columns.T
-        gram = total(self.cells.comm, gram)
+        gram = allreduce(self.cells.comm, gram)
         return np.linalg.lstsq(gram[1:, 1:], -gram[1:, 0])[0]

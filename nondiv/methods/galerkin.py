@@ -16,26 +16,31 @@ from mpi4py import MPI
 
 import numpy as np
 
-from nondiv.algebra.equations import Equations
-from nondiv.algebra.linear import Accuracy, Inverse, LinearSolver
+from nondiv.algebra.linear_problem import LinearProblem
+from nondiv.algebra.solver import Accuracy, Inverse, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms, upper
-from nondiv.equations.sampling import Choice
+from nondiv.equations.sampling import ActiveTerms
+from nondiv.evaluation.blocks import Block, blocks
+from nondiv.evaluation.integrands import Integrand, cellwise_if_constant, join_blocks, varies
+from nondiv.evaluation.nodes import sum_at_nodes
+from nondiv.evaluation.quadrature_rules import quadrature
+from nondiv.evaluation.transfer import transfer
+from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.partition import Partition
 from nondiv.meshes.triangulation import Triangulation
-from nondiv.methods.parts.dirichlet import BoundaryValues
-from nondiv.methods.parts.fluxes import Fluxes
-from nondiv.methods.parts.nodal import Field, NodalSpaces, UnconstrainedGradient, lagrange
-from nondiv.methods.parts.pair import Approximation, Pair
-from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
-from nondiv.methods.parts.streamlines import upwind_test
-from nondiv.points.blocks import Block, blocks
-from nondiv.points.carried import transfer
-from nondiv.points.integrands import Integrand, compact, joined, varies
-from nondiv.points.nodes import accumulate
-from nondiv.points.rules import plain
-from nondiv.support.parallel import largest, together
+from nondiv.methods.base import Discretisation, Scheme, SimplexScheme
+from nondiv.methods.common.dirichlet import BoundaryValues
+from nondiv.methods.common.fluxes import FacetTerm
+from nondiv.methods.common.pair import Approximation, Pair
+from nondiv.methods.common.spaces import (
+    ConstrainedFunction,
+    NodalSpaces,
+    UnconstrainedGradient,
+    lagrange,
+)
+from nondiv.methods.common.streamlines import upwind_test
+from nondiv.support.parallel import collective_errors, global_max
 from nondiv.support.types import Values, Vector
 
 SEMI_DEFINITE = 1e-4  # Such an A counts as one with this ratio of eigenvalues.
@@ -65,10 +70,10 @@ class Galerkin(SimplexScheme):
     def __post_init__(self) -> None:
         self._check(least_degree=1)
 
-    def admit(self, equation: Equation) -> None:
+    def check_problem(self, equation: Equation) -> None:
         self.constants(equation)
 
-    def first_mesh(self, equation: Equation) -> Partition:
+    def first_mesh(self, equation: Equation) -> BackgroundMesh:
         """For a constant A, refinement seeks good shapes where A is the identity."""
         mesh, terms = super().first_mesh(equation), _constant_terms(equation)
         assert isinstance(mesh, Triangulation)
@@ -79,29 +84,29 @@ class Galerkin(SimplexScheme):
         return replace(mesh, metric=axes / lengths @ axes.T)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return GalerkinLevel(self, equation, cells, self.degree)
+        return GalerkinForm(self, equation, cells, self.degree)
 
 
 @dataclass(frozen=True)
-class Form:
+class CellIntegrands:
     """For each block of cells, the integrands within them and on their own facets."""
 
     inner: list[Integrand]
     outer: list[Integrand]
     width: int  # Nodes of a cell.
 
-    def tested(self, inside: list[np.ndarray], derivatives: list[np.ndarray]) -> np.ndarray:
+    def cell_vectors(self, inside: list[np.ndarray], derivatives: list[np.ndarray]) -> np.ndarray:
         """From γ(Lu − f) and each cell's own ∂ₙu: the form on its basis, (nodes, cells)."""
         rows = zip(self.inner, inside, self.outer, derivatives)
         vectors = [inner.vectors(r) - outer.vectors(slope) for inner, r, outer, slope in rows]
-        return joined(vectors, self.width)
+        return join_blocks(vectors, self.width)
 
     def matrices(self) -> Iterator[np.ndarray]:
         """Minus those of the form, to have a positive diagonal."""
         return (outer.matrices() - inner.matrices() for inner, outer in zip(self.inner, self.outer))
 
 
-class GalerkinLevel(Discretisation):
+class GalerkinForm(Discretisation):
     """The form on one mesh.
 
     Attributes:
@@ -119,36 +124,38 @@ class GalerkinLevel(Discretisation):
     def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
         super().__init__(method, equation, cells, degree, degree - 2)
         self._spaces = UnconstrainedGradient(equation, cells)
-        self.rim, self._element = self._spaces.rim, lagrange(cells, degree)
-        self._u = Field(self._spaces, self._element, vector=False)
+        self.exterior, self._element = self._spaces.exterior, lagrange(cells, degree)
+        self._u = ConstrainedFunction(self._spaces, self._element, vector=False)
         self.ndof, self.pair = self._u.constraint.size, Pair(self._u.function)
         self.nodes = np.ascontiguousarray(self._u.space.dofmap.list[: cells.count].T)
-        self._open, self._settled = ExitStack(), False
+        self._open, self._frozen = ExitStack(), False
 
     def prepare(self, previous: Pair | None) -> None:
-        cells, walls, u = self.cells, self.equation.walls, self.pair.u
-        self.blocks = list(blocks(cells, plain(cells.type, 2 * self.order)))
-        self.fluxes = Fluxes(self._element, walls, self.rim, self.blocks)
-        self.values = BoundaryValues(walls, self.rim, self._u.space)
+        cells, bcs, u = self.cells, self.equation.bcs, self.pair.u
+        self.blocks = list(blocks(cells, quadrature(cells.type, 2 * self.order)))
+        self.facet_term = FacetTerm(self._element, bcs, self.exterior, self.blocks)
+        self.values = BoundaryValues(bcs, self.exterior, self._u.space)
         if previous is not None and not self.equation.linear:
             transfer(previous.u, u, cells)
         np.copyto(u.x.array, self.values.nodal, where=self._u.prescribed)
 
-    def factor(self, choice: Choice) -> Values:
+    def factor(self, active: ActiveTerms) -> Values:
         """γ takes out the contrast of a jump, and has no use where there is none."""
-        return 1.0 if self.equation.continuous else self.bounded_gamma(choice)
+        return 1.0 if self.equation.continuous else self.bounded_gamma(active)
 
     def weight(self, block: Block) -> Values:
         return np.abs(block.determinant) ** 0.5
 
     def set_data(self, sample: Callable[[Block], Vector]) -> None:
-        with together(self.cells.comm):
-            entries = [list(map(compact, sample(block))) for block in self.blocks]
+        with collective_errors(self.cells.comm):
+            entries = [list(map(cellwise_if_constant, sample(block))) for block in self.blocks]
         self.terms = [Terms.from_entries(each, self.cells.dim) for each in entries]
-        if not self._settled:
-            self.fluxes.set_coefficient([each.A for each in self.terms], self.equation.continuous)
+        if not self._frozen:
+            self.facet_term.set_coefficient(
+                [each.A for each in self.terms], self.equation.continuous
+            )
         inner = list(map(self._integrand, self.blocks, self.terms))
-        self.form = Form(inner, self.fluxes.integrands, len(self.nodes))
+        self.form = CellIntegrands(inner, self.facet_term.integrands, len(self.nodes))
 
     def _integrand(self, block: Block, terms: Terms) -> Integrand:
         """γ(Lu − f)(v − τb·∇v)."""
@@ -159,9 +166,9 @@ class GalerkinLevel(Discretisation):
     def data(self, block: Block) -> Terms:
         return self.terms[self.blocks.index(block)]
 
-    def settle(self) -> None:
+    def freeze_facet_term(self) -> None:
         """Keep a_e from now on. The form jumps with it, which can make policies cycle."""
-        self._settled = True
+        self._frozen = True
 
     def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
@@ -171,7 +178,7 @@ class GalerkinLevel(Discretisation):
 
     def assembled(self, vectors: np.ndarray) -> np.ndarray:
         """The sums at the nodes of the cells' vectors, (nodes, cells). Collective."""
-        return accumulate(self._u.space, self.nodes.ravel(), vectors.reshape(-1, 1))[:, 0]
+        return sum_at_nodes(self._u.space, self.nodes.ravel(), vectors.reshape(-1, 1))[:, 0]
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         self.close()
@@ -179,17 +186,19 @@ class GalerkinLevel(Discretisation):
         if self.equation.linear:  # The blocks' points take memory, and are not read again.
             self.blocks[:] = [Block(self.cells, each.index, each.rule) for each in self.blocks]
         unknowns, matrix = [self._u.unknown()], {(0, 0): self.form.matrices}
-        equations = Equations(unknowns, matrix, {}, self._symmetric, (), self.stiffness)
+        problem = LinearProblem(
+            unknowns, matrix, {}, self._symmetric, (), self.multigrid_difficulty
+        )
         if self.cells.dim == 2:
-            equations = replace(equations, restart=_RESTART)
-        self.inverse = self._open.enter_context(solver.inverse(equations))
+            problem = replace(problem, restart=_RESTART)
+        self.inverse = self._open.enter_context(solver.inverse(problem))
         # Further passes restore what iteration has left, and what rounding in the matrix takes
         # from a weakly held constant. Policy iteration makes its own.
         u, changes, iterations, share = self.pair.u, list[float](), 0, _PASS
         while len(changes) < (_MOST_PASSES if self.equation.linear else 1):
             before = u.x.array.copy()
-            self.inverse(self.assembled(self.form.tested(*self.residuals())), u, share, False)
-            changes.append(largest(self.cells.comm, np.abs(u.x.array - before)))
+            self.inverse(self.assembled(self.form.cell_vectors(*self.residuals())), u, share, False)
+            changes.append(global_max(self.cells.comm, np.abs(u.x.array - before)))
             iterations += solver.iterations
             enough = 0.1 * accuracy.absolute or _FIRST_SOLVE * changes[0]
             if len(changes) > 1 and not enough * changes[-2] < changes[-1] ** 2 < changes[-2] ** 2:
@@ -209,20 +218,20 @@ class GalerkinLevel(Discretisation):
         """u, with its gradient averaged at the nodes. Collective."""
         return Pair(self.pair.u, self._w.function)
 
-    def neighbour(self) -> Approximation:
+    def admissible(self) -> Approximation:
         """The same with the boundary data that a bound needs. Collective."""
         spaces = NodalSpaces(self.equation, self.cells)
         u, w = (own.copied(spaces) for own in (self._u, self._w))
         return Approximation(Pair(u.function, w.function), lift=spaces.lift(w, u))
 
     @cached_property
-    def _w(self) -> Field:
-        w = Field(self._spaces, self._element, vector=True)
+    def _w(self) -> ConstrainedFunction:
+        w = ConstrainedFunction(self._spaces, self._element, vector=True)
         w.average_gradient(self.pair.u)
         return w
 
     @property
-    def stiffness(self) -> float:
+    def multigrid_difficulty(self) -> float:
         """A factorisation serves six solves, so it pays up to larger sizes; the more so if A is
         anisotropic, or the drift dominates. Collective."""
         anisotropy = max(1.0, self.cordes.condition / 3) ** 0.5 if self.cells.dim == 2 else 1.0
@@ -233,8 +242,8 @@ class GalerkinLevel(Discretisation):
     def integrates_exactly(self) -> bool:
         """Whether the data are known to be constant in each cell, on all ranks. Collective."""
         equation, cells = self.equation, self.cells
-        hidden = equation.lookouts.on(cells)[0].switches or equation.coefficients.fields.sampled
-        if hidden or cells.curved or not equation.linear:
+        unresolved = equation.features.on(cells)[0].switches or equation.coefficients.fields.sampled
+        if unresolved or cells.curved or not equation.linear:
             return False
         varying = any(varies(entry) for terms in self.terms for entry in terms.entries())
         return not cells.comm.allreduce(varying, MPI.LOR)
@@ -245,7 +254,7 @@ class GalerkinLevel(Discretisation):
         if terms is None or any(entry != 0 for entry in terms.b or ()) or self.cells.curved:
             return False
         # With c < 0 the matrix may be indefinite.
-        return bool(equation.walls.dirichlet.all()) and terms.c is not None and terms.c >= 0
+        return bool(equation.bcs.dirichlet.all()) and terms.c is not None and terms.c >= 0
 
 
 def _constant_terms(equation: Equation) -> Terms | None:

@@ -5,15 +5,15 @@ from functools import cache, cached_property, partial
 
 import ufl
 
-from nondiv.algebra.equations import Equations
-from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import LinearProblem
+from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.equation import Equation
+from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
-from nondiv.methods.parts.forms import gradient_jet, integration, value_jet
-from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
-from nondiv.methods.parts.pair import Approximation, Lift, Pair
-from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
-from nondiv.points.rules import plain
+from nondiv.methods.base import Discretisation, Scheme, SimplexScheme
+from nondiv.methods.common.ls_ns_forms import gradient_jet, integration, value_jet
+from nondiv.methods.common.pair import Approximation, Lift, Pair
+from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
 from nondiv.support.types import Element
 
 
@@ -41,10 +41,10 @@ class Gradient(SimplexScheme):
         self._check(least_degree=1)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return Stabilised(self, equation, cells, self.degree, lagrange(cells, self.degree))
+        return GradientForm(self, equation, cells, self.degree, lagrange(cells, self.degree))
 
 
-class Stabilised(Discretisation):
+class GradientForm(Discretisation):
     """w in `element`, and u of the given order: with w if there are lower-order terms, and else
     afterwards from (∇u − w, ∇v) = 0."""
 
@@ -53,8 +53,8 @@ class Stabilised(Discretisation):
     ) -> None:
         super().__init__(method, equation, cells, order, element.embedded_superdegree - 1)
         self._spaces = NodalSpaces(equation, cells)
-        self._w = Field(self._spaces, element, vector=True)
-        self._u = Field(self._spaces, lagrange(cells, order), vector=False)
+        self._w = ConstrainedFunction(self._spaces, element, vector=True)
+        self._u = ConstrainedFunction(self._spaces, lagrange(cells, order), vector=False)
         self.ndof = self._w.constraint.size + self.coupled * self._u.constraint.size
         self.pair = Pair(self._u.function, self._w.function)
 
@@ -62,7 +62,7 @@ class Stabilised(Discretisation):
         self._w.start_from(previous and previous.w)
         self._u.start_from(previous.u if previous and self.coupled else None)
 
-    def equations(self) -> Equations:
+    def linear_problem(self) -> LinearProblem:
         fields = [(self._w, gradient_jet)] + self.coupled * [(self._u, value_jet)]
         tests = [jet(ufl.TestFunction(field.space)) for field, jet in fields]
         trials = [jet(ufl.TrialFunction(field.space)) for field, jet in fields]
@@ -73,12 +73,12 @@ class Stabilised(Discretisation):
         }
         load = {i: self.forms.load(test) for i, test in enumerate(tests)}
         unknowns = [field.unknown() for field, _ in fields]
-        return Equations(
-            unknowns, matrix, load, self.cordes.formulation != "ns", (), self.stiffness
+        return LinearProblem(
+            unknowns, matrix, load, self.cordes.formulation != "ns", (), self.multigrid_difficulty
         )
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
-        solver.solve(self.equations(), accuracy)
+        solver.solve(self.linear_problem(), accuracy)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
         self._forms = None  # Their data are large.
@@ -90,12 +90,12 @@ class Stabilised(Discretisation):
         degree = self.order + self.degree
 
         def dx(degree: int) -> ufl.Measure:
-            rule = plain(self.cells.type, max(degree, 1) + self.cells.curved)
+            rule = quadrature(self.cells.type, max(degree, 1) + self.cells.curved)
             return ufl.dx(metadata=integration(rule))
 
         matrix = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(2 * self.order - 2)
         load = ufl.inner(self._w.function, ufl.grad(v)) * dx(degree)
-        poisson = Equations([self._u.unknown()], {(0, 0): matrix}, {0: load}, symmetric=True)
+        poisson = LinearProblem([self._u.unknown()], {(0, 0): matrix}, {0: load}, symmetric=True)
         solver.solve(poisson, accuracy)
 
     @cached_property

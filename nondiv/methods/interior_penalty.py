@@ -7,16 +7,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from nondiv.algebra.equations import Equations
 from nondiv.algebra.jit import compiled
-from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import LinearProblem
+from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells, corners_of
-from nondiv.meshes.facets import area_normals, facet_vertices
-from nondiv.methods.parts.forms import conforming_jet
-from nondiv.methods.parts.nodal import Field, NodalSpaces, lagrange
-from nondiv.methods.parts.pair import Approximation, Pair
-from nondiv.methods.parts.scheme import Discretisation, SimplexScheme
+from nondiv.meshes.simplex_geometry import area_normals, facet_vertices
+from nondiv.methods.base import Discretisation, SimplexScheme
+from nondiv.methods.common.ls_ns_forms import conforming_jet
+from nondiv.methods.common.pair import Approximation, Pair
+from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
 from nondiv.support import checks
 from nondiv.support.types import Expression
 
@@ -45,7 +45,7 @@ class InteriorPenalty(SimplexScheme):
             checks.positive("penalty", self.penalty)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return Penalised(self, equation, cells)
+        return InteriorPenaltyForm(self, equation, cells)
 
 
 def _inverse_size(cells: Cells) -> fem.Function:
@@ -60,13 +60,13 @@ def _inverse_size(cells: Cells) -> fem.Function:
     return result
 
 
-class Penalised(Discretisation):
+class InteriorPenaltyForm(Discretisation):
     """The cellwise LS or NS form, plus penalty · Σ h⁻¹([∂ₙu], [∂ₙv])."""
 
     def __init__(self, method: InteriorPenalty, equation: Equation, cells: Cells) -> None:
         super().__init__(method, equation, cells, method.degree - 1, method.degree - 2)
         self._spaces = NodalSpaces(equation, cells)
-        self._u = Field(self._spaces, lagrange(cells, method.degree), vector=False)
+        self._u = ConstrainedFunction(self._spaces, lagrange(cells, method.degree), vector=False)
         self.ndof, self.pair = self._u.constraint.size, Pair(self._u.function)
         growth = 1.0
         if self.cordes.formulation == "ns":
@@ -91,14 +91,14 @@ class Penalised(Discretisation):
         matrix += self._jumps(u, v) * self._dS
         load = self.forms.load(conforming_jet(v))
         unknowns, symmetric = [self._u.unknown(multigrid=False)], self.cordes.formulation == "ls"
-        solver.solve(Equations(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
+        solver.solve(LinearProblem(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
         u, constants = self.pair.u, self._inverse_size.function_space
         shares = self._jumps(u, u) * ufl.avg(ufl.TestFunction(constants)) * self._dS
         jumps = fem.assemble_vector(compiled(shares, self.cells.comm))
         jumps.scatter_reverse(la.InsertMode.add)
-        w = Field(self._spaces, lagrange(self.cells, self.order), vector=True)
+        w = ConstrainedFunction(self._spaces, lagrange(self.cells, self.order), vector=True)
         w.average_gradient(u)
         lift = self._spaces.lift(w, self._u)
         of_cells = jumps.array[constants.dofmap.list[: self.cells.count, 0]]

@@ -10,16 +10,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.algebra.constraints import nodal, unconstrained
-from nondiv.algebra.equations import Equations, Unknown
+from nondiv.algebra.constraints import nodal_constraint, unconstrained
+from nondiv.algebra.linear_problem import LinearProblem, Unknown
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import rot
+from nondiv.evaluation.nodes import on_boundary
 from nondiv.meshes.cells import Cells
-from nondiv.methods.gradient import Stabilised
-from nondiv.methods.parts.forms import gradient_jet
-from nondiv.methods.parts.nodal import lagrange
-from nondiv.methods.parts.scheme import Discretisation, SimplexScheme
-from nondiv.points.nodes import on_boundary
+from nondiv.methods.base import Discretisation, SimplexScheme
+from nondiv.methods.common.ls_ns_forms import gradient_jet
+from nondiv.methods.common.spaces import lagrange
+from nondiv.methods.gradient import GradientForm
 from nondiv.support.errors import InputError
 from nondiv.support.types import Element, Expression
 
@@ -46,7 +46,7 @@ class Mixed(SimplexScheme):
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         if cells.dim == 2 and self.degree < 2:
             raise InputError("Taylor–Hood needs degree 2 or more in 2D; for 1 use Gradient(1).")
-        return SaddlePoint(self, equation, cells)
+        return MixedForm(self, equation, cells)
 
 
 @cache
@@ -69,7 +69,7 @@ def with_face_bubbles(degree: int) -> Element:
     )
 
 
-class SaddlePoint(Stabilised):
+class MixedForm(GradientForm):
     """Adds (rot z, p) + (rot w, q). In 3D a second, cellwise constant multiplier makes div p = 0
     exactly, because it is tested with the whole range of the divergence."""
 
@@ -84,13 +84,13 @@ class SaddlePoint(Stabilised):
             self.ndof += self._free.size - 1
         else:
             self._Q = fem.functionspace(mesh, ("RT", 1))
-            self._free = nodal(self._Q, on_boundary(self._Q, cells))
+            self._free = nodal_constraint(self._Q, on_boundary(self._Q, cells))
             self._gauge = fem.Function(fem.functionspace(mesh, ("DG", 0)))
             self.ndof += self._free.size - (cells.global_count - 1)
         self.multiplier = fem.Function(self._Q, name="multiplier")
 
-    def equations(self) -> Equations:
-        primal, dx, dim = super().equations(), self.forms.dx, self.cells.dim
+    def linear_problem(self) -> LinearProblem:
+        primal, dx, dim = super().linear_problem(), self.forms.dx, self.cells.dim
         unknowns, matrix, n = list(primal.unknowns), dict(primal.matrix), len(primal.unknowns)
 
         def couple(
@@ -112,12 +112,14 @@ class SaddlePoint(Stabilised):
         # For A = I the Schur complement is the mass matrix over the weight of ‖rot w‖².
         schur = fem.Constant(self.cells.mesh, -1 / self.forms.weight) * ufl.inner(p, q) * dx
         if dim == 2:
-            loose = self.cells.curved
-            unknowns.append(Unknown(self.multiplier, self._free, None, schur, q * dx, loose))
+            inexact_mean = self.cells.curved
+            unknowns.append(Unknown(self.multiplier, self._free, None, schur, q * dx, inexact_mean))
         else:
             gauge = self._gauge.function_space
             couple(n, n + 1, (self._Q, gauge), lambda p, s: ufl.div(p) * s)
             unknowns.append(Unknown(self.multiplier, self._free, schur=schur))
             mean = ufl.TestFunction(gauge) * dx
             unknowns.append(Unknown(self._gauge, unconstrained(gauge), mean=mean))
-        return Equations(unknowns, matrix, primal.load, primal.symmetric, (), self.stiffness)
+        return LinearProblem(
+            unknowns, matrix, primal.load, primal.symmetric, (), self.multigrid_difficulty
+        )

@@ -15,29 +15,29 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.algebra.equations import Equations
-from nondiv.algebra.linear import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import LinearProblem
+from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.cordes import gamma_and_epsilon, invariants
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Jet, Terms, rot
-from nondiv.equations.sampling import Choice
+from nondiv.equations.sampling import ActiveTerms
+from nondiv.evaluation.blocks import Block, blocks
+from nondiv.evaluation.quadrature_rules import quadrature
+from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.spaces import cellwise_space
-from nondiv.methods.parts.dirichlet import BoundaryValues
-from nondiv.methods.parts.forms import gradient_jet, value_jet
-from nondiv.methods.parts.natural import Penalty
-from nondiv.methods.parts.nodal import Field, UnconstrainedGradient, lagrange
-from nondiv.methods.parts.pair import Approximation, Pair
-from nondiv.methods.parts.scheme import Discretisation, Scheme, SimplexScheme
-from nondiv.methods.parts.weights import Weights
-from nondiv.points.blocks import Block, blocks
-from nondiv.points.carried import transfer
-from nondiv.points.rules import plain
-from nondiv.support.parallel import together
+from nondiv.meshes.shared_index_maps import cellwise_space
+from nondiv.methods.base import Discretisation, Scheme, SimplexScheme
+from nondiv.methods.common.dirichlet import BoundaryValues
+from nondiv.methods.common.ls_ns_forms import gradient_jet, value_jet
+from nondiv.methods.common.natural import BoundaryPenalty
+from nondiv.methods.common.pair import Approximation, Pair
+from nondiv.methods.common.spaces import ConstrainedFunction, UnconstrainedGradient, lagrange
+from nondiv.methods.common.weights import Weights
+from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Expression, Matrix, Values
 
-_STIFFNESS = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
+_DIFFICULTY = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
 
 
 @dataclass(frozen=True)
@@ -60,22 +60,24 @@ class Weighted(SimplexScheme):
     def __post_init__(self) -> None:
         self._check(least_degree=1)
 
-    def admit(self, equation: Equation) -> None:
+    def check_problem(self, equation: Equation) -> None:
         self.constants(equation)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return WeightedLevel(self, equation, cells, self.degree)
+        return WeightedForm(self, equation, cells, self.degree)
 
 
-class WeightedLevel(Discretisation):
+class WeightedForm(Discretisation):
     principal = True
-    firmness = 1.0
+    penalty_factor = 1.0
 
     def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
         super().__init__(method, equation, cells, degree, degree - 1)
         self._spaces = UnconstrainedGradient(equation, cells)
-        self.rim = self._spaces.rim
-        self._w, self._u = (Field(self._spaces, lagrange(cells, degree), v) for v in (True, False))
+        self.exterior = self._spaces.exterior
+        self._w, self._u = (
+            ConstrainedFunction(self._spaces, lagrange(cells, degree), v) for v in (True, False)
+        )
         self.ndof = self._w.constraint.size + self._u.constraint.size
         self.pair = Pair(self._u.function, self._w.function)
         self.least_squares = self.cordes.formulation == "ls"
@@ -84,11 +86,11 @@ class WeightedLevel(Discretisation):
         self.by_determinant = self._metric and cells.dim == 2
 
     def prepare(self, previous: Pair | None) -> None:
-        walls, rim = self.equation.walls, self.rim
-        self.values = BoundaryValues(walls, rim, self._u.space)
+        bcs, exterior = self.equation.bcs, self.exterior
+        self.values = BoundaryValues(bcs, exterior, self._u.space)
         self.reaction = self._reaction()
         self.weights = Weights(self._spaces, self.order, self.values.jumps, self.reaction)
-        self.penalty = Penalty(walls, rim, self.weights, self.order, self.firmness)
+        self.penalty = BoundaryPenalty(bcs, exterior, self.weights, self.order, self.penalty_factor)
         if previous is not None:
             transfer(previous.w, self._w.function, self.cells)
             transfer(previous.u, self._u.function, self.cells)
@@ -97,13 +99,13 @@ class WeightedLevel(Discretisation):
     def set_boundary_data(self) -> None:
         """Read them again, with the same weights."""
         self.values.read()
-        self.penalty = Penalty(
-            self.equation.walls, self.rim, self.weights, self.order, self.firmness
+        self.penalty = BoundaryPenalty(
+            self.equation.bcs, self.exterior, self.weights, self.order, self.penalty_factor
         )
         np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
 
-    def factor(self, choice: Choice) -> Values:
-        return super().factor(choice) if self.by_determinant else self.bounded_gamma(choice)
+    def factor(self, active: ActiveTerms) -> Values:
+        return super().factor(active) if self.by_determinant else self.bounded_gamma(active)
 
     def weight(self, block: Block) -> Values:
         return block.values(self.weights.rho)[0] * np.sqrt(block.values(self.weights.omega)[0])
@@ -113,7 +115,7 @@ class WeightedLevel(Discretisation):
         on, axes = float(self._metric) if switch is None else switch, range(self.cells.dim)
         return [[on * A[i][j] + (1 - on) * (i == j) for j in axes] for i in axes]
 
-    def equations(self) -> Equations:
+    def linear_problem(self) -> LinearProblem:
         terms, dx, dim = self.forms.terms, self.forms.dx, self.cells.dim
         # Constants switch between the formulations, so that they share a kernel.
         switches = fem.Constant(
@@ -145,18 +147,21 @@ class WeightedLevel(Discretisation):
             for i, test in enumerate(tests[: 1 + self.coupled])
         }
         symmetric = self.least_squares and not (
-            self.equation.cordes.drift_max or "b" in self.equation.timed
+            self.equation.cordes.drift_max or "b" in self.equation.time_dependent
         )
         unknowns = [self._w.unknown(), self._u.unknown()]
-        squares, stiffness = self.penalty.terms(self.pair), self.stiffness * _STIFFNESS
-        return Equations(unknowns, matrix, load, symmetric, squares, stiffness)
+        squares, multigrid_difficulty = (
+            self.penalty.terms(self.pair),
+            self.multigrid_difficulty * _DIFFICULTY,
+        )
+        return LinearProblem(unknowns, matrix, load, symmetric, squares, multigrid_difficulty)
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
-        solver.solve(self.equations(), accuracy)
+        solver.solve(self.linear_problem(), accuracy)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
         self._forms = None  # Their data are large.
-        return Approximation(self.pair, jumps=self.penalty.squares(self.pair))
+        return Approximation(self.pair, jumps=self.penalty.indicators(self.pair))
 
     def _operators(self) -> Callable[[Block], list[Terms]]:
         return self.equation.coefficients.on(self.cells)
@@ -166,10 +171,10 @@ class WeightedLevel(Discretisation):
         cells, result = self.cells, np.zeros(self.cells.count)
         if self.coupled:
             operators = self._operators()
-            with together(cells.comm):
-                for block in blocks(cells, plain(cells.type, 1)):
+            with collective_errors(cells.comm):
+                for block in blocks(cells, quadrature(cells.type, 1)):
                     for terms in operators(block):
                         gamma = gamma_and_epsilon(invariants(terms), cells.dim, 0.0)[0]
-                        scaled = self.factor(Choice(terms, gamma, gamma)) * terms.c
+                        scaled = self.factor(ActiveTerms(terms, gamma, gamma)) * terms.c
                         result[block.index] = np.maximum(result[block.index], np.ravel(scaled))
         return result

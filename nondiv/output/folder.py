@@ -15,13 +15,13 @@ from typing import IO
 
 import numpy as np
 
+from nondiv.adaptivity.results import Level, Solution
 from nondiv.drawing import vtk
-from nondiv.loops.results import Level, Solution
-from nondiv.meshes.partition import Partition
+from nondiv.meshes.background import BackgroundMesh
 from nondiv.output import records
 from nondiv.support.errors import InputError, OutputError
 from nondiv.support.locks import lock
-from nondiv.support.parallel import Comm, together
+from nondiv.support.parallel import Comm, collective_errors
 from nondiv.support.types import Points, Record
 
 FIGURES = ("history", "u", "mesh", "indicators", "control", "surface")
@@ -75,7 +75,7 @@ class Folder:
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """Turns any rank's failure to write into an error on all."""
-        with together(self.comm):
+        with collective_errors(self.comm):
             try:
                 yield
             except OSError as error:
@@ -106,7 +106,7 @@ class Folder:
         return records.read_record(self.path) if resume and earlier else ({}, [])
 
     def store(
-        self, header: Record, history: list[Level], solution: Solution, partition: Partition
+        self, header: Record, history: list[Level], solution: Solution, background: BackgroundMesh
     ) -> None:
         comm, name = self.comm, f"level-{len(history) - 1:03d}"
         with self.writing():
@@ -118,7 +118,7 @@ class Folder:
         name = comm.bcast(name)
         piece, state = (
             vtk.local_piece(solution.state.cells, solution.functions()),
-            partition.state(),
+            background.to_arrays(),
         )
         state.pop("previous", None)
         mesh = self.path / name / f"mesh-{comm.rank}.npz"
@@ -170,9 +170,9 @@ class Folder:
                 self.commit(self._header | {"stopped": reason}, history)
 
     def stored_mesh(self, like: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """This rank's share of the stored partition, whose arrays resemble `like`."""
+        """This rank's share of the stored mesh, whose arrays resemble `like`."""
         comm, state = self.comm, {name: [array[:0]] for name, array in like.items()}
-        with together(comm):
+        with collective_errors(comm):
             try:
                 for rank in np.array_split(np.arange(self.record["ranks"]), comm.size)[comm.rank]:
                     with np.load(
@@ -188,7 +188,7 @@ class Folder:
         """Some nodes of the stored solution, and u there."""
         import meshio
 
-        with together(self.comm):
+        with collective_errors(self.comm):
             try:
                 level = self.path / self.record["last_level"]
                 pieces = [meshio.vtu.read(path) for path in sorted(level.glob("piece-*.vtu"))]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nondiv.adaptivity.results import Level, rate
 from nondiv.drawing.figures import new_figure, save
-from nondiv.loops.results import Level, rate
 from nondiv.support.errors import InputError
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from nondiv.certify.findings import Errors
-from nondiv.loops.results import Level
+from nondiv.adaptivity.results import Level
+from nondiv.estimators.estimate import Errors
 from nondiv.support.errors import OutputError
 from nondiv.support.types import Record
 from nondiv.version import __version__

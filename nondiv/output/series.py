@@ -11,23 +11,30 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nondiv.adaptivity.adaptive import MAX_DOFS
+from nondiv.adaptivity.evolving import (
+    VALUE_TOL,
+    Evolution,
+    checked_times,
+    march,
+    marcher_for,
+    outcome,
+)
+from nondiv.adaptivity.marching import Checkpoint, Marcher
+from nondiv.adaptivity.results import Solution
 from nondiv.drawing import vtk
 from nondiv.drawing.animation import animate, frame_of
-from nondiv.equations.problems import Statement
-from nondiv.loops.adaptive import MAX_DOFS
-from nondiv.loops.evolving import VALUE_TOL, Evolution, checked_times, march, marcher_for, outcome
-from nondiv.loops.marching import Checkpoint, Marcher
-from nondiv.loops.results import Solution
-from nondiv.methods.parts.scheme import Scheme
+from nondiv.equations.problems import ProblemBase
+from nondiv.evaluation.blocks import blocks
+from nondiv.evaluation.exterior_facets import ExteriorFacets
+from nondiv.evaluation.quadrature_rules import lattice
+from nondiv.evaluation.replicated import CellPolynomials
+from nondiv.methods.base import Scheme
 from nondiv.output.folder import ANIMATION, SERIES, Folder, replacing
-from nondiv.output.running import METHODS, described, domain_key, inherited, rebuilt
-from nondiv.points.blocks import blocks
-from nondiv.points.gathered import Polynomials
-from nondiv.points.rim import Rim
-from nondiv.points.rules import lattice
+from nondiv.output.run import METHODS, describe, domain_key, from_description, with_stored_settings
 from nondiv.support import checks
 from nondiv.support.errors import InputError, OutputError
-from nondiv.support.parallel import log, together, total
+from nondiv.support.parallel import allreduce, collective_errors, log
 from nondiv.support.types import Datum, Record
 
 _STATE = "state.npz"
@@ -41,25 +48,27 @@ def _sums(marcher: Marcher, time: float) -> list[float]:
     """Numbers that tell problems apart. They come from the data alone, so that a later scheme
     finds them again: sums of their values at fixed points. Collective."""
     equation = marcher.equation
-    cells, walls = equation.region.start.cells(), equation.walls
-    rim, inside = (
-        Rim(cells, equation.region.boundary),
+    cells, bcs = equation.region.first_mesh.cells(), equation.bcs
+    exterior, inside = (
+        ExteriorFacets(cells, equation.region.boundary),
         list(blocks(cells, lattice(cells.dim, 4, 0.0137))),
     )
     places = [(equation.coefficients.fields, inside), (marcher.initial, inside)]
-    for i, wall in enumerate(walls.parts):
-        on_it = rim.blocks(walls.part[rim.ancestors] == i, lattice(cells.dim - 1, 4, 0.0137))
-        places.append((wall.fields, list(on_it)))
+    for i, bc in enumerate(bcs.parts):
+        on_it = exterior.blocks(
+            bcs.part[exterior.ancestors] == i, lattice(cells.dim - 1, 4, 0.0137)
+        )
+        places.append((bc.fields, list(on_it)))
     sums = np.zeros((len(places), 2))
     for row, (fields, where) in zip(sums, places):
         evaluate = fields.on(cells)
-        with together(cells.comm):
+        with collective_errors(cells.comm):
             for t, block in product((0.0, time), where):
                 fields.set_time(t)
                 values = np.array([np.broadcast_to(v, block.shape) for v in evaluate(block)])
                 # With the size added, a sum that cancels is not left to rounding.
                 row += [np.sum(2 * np.abs(values) + sign * values) for sign in (1, -1)]
-    return total(cells.comm, sums).ravel().tolist()
+    return allreduce(cells.comm, sums).ravel().tolist()
 
 
 class Series(Folder):
@@ -102,9 +111,9 @@ class Series(Folder):
         time, index = self.record["times"][-1], len(self.history) - 1
         if time == 0:
             return Checkpoint()
-        with together(self.comm):
+        with collective_errors(self.comm):
             nodes, main, shadow = self._stored(index, "nodes", "u", "shadow")
-        functions = Polynomials(nodes, main), Polynomials(nodes, shadow)
+        functions = CellPolynomials(nodes, main), CellPolynomials(nodes, shadow)
         return Checkpoint(time, functions, **self.record["checkpoint"])
 
     def draw(self) -> None:
@@ -123,7 +132,7 @@ class Series(Folder):
 
 
 def run_series(
-    problem: Statement,
+    problem: ProblemBase,
     initial: Datum,
     times: ArrayLike | None,
     *,
@@ -144,7 +153,7 @@ def run_series(
             raise folder.mismatch("of a stationary problem")
         if resume and not record:
             log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
-        goals = inherited(folder.comm, record, value_tol=value_tol, max_dofs=max_dofs)
+        goals = with_stored_settings(folder.comm, record, value_tol=value_tol, max_dofs=max_dofs)
         defaults = {"value_tol": VALUE_TOL, "max_dofs": MAX_DOFS}
         goals = defaults | {key: goal for key, goal in goals.items() if goal is not None}
         if times is None and not record:
@@ -152,13 +161,13 @@ def run_series(
         wanted = checked_times(record["requested"] if times is None else times)
         tol = checks.positive("value_tol", goals["value_tol"])
         if record and record["method"]["name"] != "auto":
-            method = method or rebuilt(record["method"], METHODS)
+            method = method or from_description(record["method"], METHODS)
         marcher = marcher_for(problem, initial, method, goals["max_dofs"])
         probe = record["probe"]["time"] if record else wanted[-1]
         header: Record = goals | {
             "problem": name,
             "domain": domain_key(marcher.equation),
-            "method": described(method, METHODS) if method else {"name": "auto"},
+            "method": describe(method, METHODS) if method else {"name": "auto"},
             "requested": wanted,
             "probe": {"time": probe, "sums": _sums(marcher, probe)},
         }

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nondiv.support.errors import DomainError, InputError
-from nondiv.support.parallel import Comm, together
+from nondiv.support.parallel import Comm, collective_errors
 
 
 def _real(value: object) -> float:
@@ -47,7 +47,7 @@ def coordinates(name: str, values: object, error: type[InputError] = DomainError
 
 def points(name: str, value: ArrayLike, dim: int, comm: Comm) -> np.ndarray:
     """An array (..., dim) that all ranks have given alike. Collective."""
-    with together(comm):
+    with collective_errors(comm):
         array = coordinates(name, value, InputError)
         array = array.reshape(0, dim) if array.size == 0 else array
         if array.shape[-1:] == (3,) and dim == 2 and not array[..., 2].any():

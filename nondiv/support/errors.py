@@ -43,6 +43,6 @@ class ConvergenceError(NondivError):
         self.history = list(history)
 
 
-def place(point: Iterable[float]) -> str:
+def format_point(point: Iterable[float]) -> str:
     """A point as it appears in messages."""
     return "(" + ", ".join(f"{float(value) + 0.0:.6g}" for value in point) + ")"

@@ -23,7 +23,7 @@ def log(comm: Comm, level: int, message: str) -> None:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def collective_errors(comm: Comm) -> Iterator[None]:
     """Raise on every rank what the block raised on any. The block must not communicate."""
     error: Exception | None = None
     try:
@@ -39,29 +39,29 @@ def together(comm: Comm) -> Iterator[None]:
     raise error if foreign and error is not None else shared
 
 
-def total(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
+def allreduce(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """The elementwise reduction over the ranks."""
     result = np.array(values)
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 
 
-def largest(comm: Comm, values: np.ndarray, initial: float = 0.0) -> float:
+def global_max(comm: Comm, values: np.ndarray, initial: float = 0.0) -> float:
     """The largest entry on any rank."""
     return float(comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX))
 
 
-def offset(comm: Comm, count: int | np.integer) -> int:
+def global_offset(comm: Comm, count: int | np.integer) -> int:
     """The sum of `count` over the lower ranks."""
     return int(comm.scan(int(count)) - count)
 
 
-def replicate(comm: Comm, rows: np.ndarray) -> np.ndarray:
+def allgather(comm: Comm, rows: np.ndarray) -> np.ndarray:
     """The rows of all ranks, on every rank. For small arrays only."""
     return np.concatenate(comm.allgather(rows))
 
 
-def last_within(
+def global_bisection(
     comm: Comm, measure: Callable[[np.ndarray], np.ndarray], limits: np.ndarray
 ) -> np.ndarray:
     """For each limit, the largest 63-bit integer t whose `measure`, summed over the ranks, stays
@@ -69,11 +69,13 @@ def last_within(
     found = np.zeros(len(limits), dtype=np.int64)
     for shift in range(56, -1, -7):
         trials = found[:, None] | (np.arange(1, 128) << shift)
-        found |= np.count_nonzero(total(comm, measure(trials)) <= limits[:, None], axis=1) << shift
+        found |= (
+            np.count_nonzero(allreduce(comm, measure(trials)) <= limits[:, None], axis=1) << shift
+        )
     return found
 
 
-class Route:
+class Exchange:
     """Sends each row of an array to a given rank, and answers back the same way."""
 
     def __init__(self, comm: Comm, ranks: np.ndarray) -> None:
@@ -109,7 +111,7 @@ class Directory:
         self, comm: Comm, keys: np.ndarray, rows: np.ndarray, priority: np.ndarray | None = None
     ) -> None:
         self._comm = comm
-        route = Route(comm, keys % comm.size)
+        route = Exchange(comm, keys % comm.size)
         keys, rows = route.send(keys), route.send(rows)
         if priority is not None:
             order = np.argsort(route.send(priority), kind="stable")
@@ -119,8 +121,8 @@ class Directory:
 
     def find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each key is filed, and its row (zero where it is not)."""
-        route = Route(self._comm, keys % self._comm.size)
-        found, index = search(self._keys, route.send(keys))
+        route = Exchange(self._comm, keys % self._comm.size)
+        found, index = find_sorted(self._keys, route.send(keys))
         rows = np.zeros((len(found), *self._rows.shape[1:]), dtype=self._rows.dtype)
         rows[found] = self._rows[index[found]]
         return route.answer(found), route.answer(rows)
@@ -129,7 +131,7 @@ class Directory:
         return self.find(keys)[1]
 
 
-def search(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_sorted(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each key is among the sorted ones, and where."""
     if len(sorted_keys) == 0:
         return np.zeros(keys.shape, dtype=bool), np.zeros(keys.shape, dtype=np.int64)
@@ -137,16 +139,18 @@ def search(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.nd
     return sorted_keys[index] == keys, index
 
 
-def number(comm: Comm, keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def global_numbering(
+    comm: Comm, keys: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct keys of all ranks from zero.
 
     Returns each key's number, and this rank's consecutive block of the rows in that numbering.
     """
-    route = Route(comm, keys % comm.size)
+    route = Exchange(comm, keys % comm.size)
     distinct, first, inverse = np.unique(route.send(keys), return_index=True, return_inverse=True)
-    return route.answer(inverse + offset(comm, len(distinct))), route.send(rows)[first]
+    return route.answer(inverse + global_offset(comm, len(distinct))), route.send(rows)[first]
 
 
 def normalised(comm: Comm, values: np.ndarray) -> np.ndarray:
     """The values over their sum on all ranks, unless that is zero."""
-    return values / (float(total(comm, values.sum())) or 1.0)
+    return values / (float(allreduce(comm, values.sum())) or 1.0)

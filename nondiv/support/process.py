@@ -24,7 +24,7 @@ def discard(stream: TextIO) -> None:
         os.dup2(nowhere.fileno(), stream.fileno())
 
 
-def complain(message: str, alone: bool = False) -> None:
+def print_error(message: str, alone: bool = False) -> None:
     """One line on standard error: from the first rank, or from this one if it fails `alone`."""
     if alone or _rank_and_size()[0] == 0:
         try:
@@ -36,7 +36,7 @@ def complain(message: str, alone: bool = False) -> None:
 def _stop(number: int, _: object) -> NoReturn:
     # At once: other ranks may be waiting in a collective call, and the files are always whole.
     try:
-        complain("interrupted. A run with --out goes on with --resume.")
+        print_error("interrupted. A run with --out goes on with --resume.")
     finally:
         os._exit(128 + number)
 
@@ -52,7 +52,7 @@ def handle_signals() -> None:
 def _report(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
     cause = failed_allocation(error) or (isinstance(error, ImportError) and str(error))
     if cause:
-        complain(cause)
+        print_error(cause)
         os._exit(2)
     sys.__excepthook__(kind, error, trace)
 

@@ -12,11 +12,11 @@ from support import A2, COMM, METHODS, assert_certified, gmsh_file, grid, name, 
 
 import nondiv
 from nondiv.data.fields import Fields, Sources
-from nondiv.data.intervals import enclosures_of
+from nondiv.data.interval_arithmetic import enclosures_of
+from nondiv.evaluation.blocks import SubcellBlock
+from nondiv.evaluation.quadrature_rules import lattice
+from nondiv.evaluation.subcells import as_subcells
 from nondiv.gallery import paper
-from nondiv.points.blocks import PieceBlock
-from nondiv.points.pieces import pieces_of
-from nondiv.points.rules import lattice
 
 
 @pytest.mark.parametrize("method", METHODS, ids=name)
@@ -230,7 +230,7 @@ def test_max_ignores_a_nan_as_in_dolfinx():
 @pytest.mark.parametrize("seed", range(3))
 def test_enclosures_hold_the_samples(seed):
     domain, random = grid(3, low=-1.3), np.random.default_rng(seed)
-    x, cells = ufl.SpatialCoordinate(domain.mesh), domain.region.start.cells()
+    x, cells = ufl.SpatialCoordinate(domain.mesh), domain.region.first_mesh.cells()
     a, b = (p * x[0] + q * x[1] ** 2 - r for p, q, r in random.normal(size=(2, 3)).tolist())
     unary = [ufl.sin, ufl.cos, ufl.tan, ufl.sinh, ufl.cosh, ufl.tanh, ufl.asin, ufl.acos, ufl.atan]
     unary += [ufl.exp, ufl.ln, ufl.sqrt, ufl.erf, abs, ufl.sign]
@@ -240,8 +240,8 @@ def test_enclosures_hold_the_samples(seed):
     conditions = ufl.Or(a > 0, ufl.Not(b <= 0)), ufl.And(ufl.ne(a, b), a >= b)
     expressions += [ufl.conditional(c, a, b) for c in conditions]
     fields = Fields(domain.region, [("f", e) for e in expressions])
-    pieces = pieces_of(cells, np.arange(cells.count)).halved()
-    samples = fields.at(PieceBlock(cells, pieces, lattice(2, 9, 1e-3)).x)
+    pieces = as_subcells(cells, np.arange(cells.count)).halved()
+    samples = fields.at(SubcellBlock(cells, pieces, lattice(2, 9, 1e-3)).x)
     for bounds, values in zip(
         enclosures_of(fields.program, Sources({}, cells).over(pieces)), samples
     ):

@@ -10,9 +10,9 @@ from dolfinx.fem.petsc import LinearProblem
 from support import COMM
 
 import nondiv
-from nondiv.meshes.facets import area_normals, facet_vertices, signed_volumes
-from nondiv.points.blocks import blocks
-from nondiv.points.rules import plain
+from nondiv.evaluation.blocks import blocks
+from nondiv.evaluation.quadrature_rules import quadrature
+from nondiv.meshes.simplex_geometry import area_normals, facet_vertices, signed_volumes
 from nondiv.support.tensors import unit
 
 
@@ -43,8 +43,8 @@ def poisson(domain, f):
 
 def volume(triangulation):
     """Of the mesh of a solve, whose cells must not be folded."""
-    cells, sums = triangulation.layout().cells, 0.0
-    for block in blocks(cells, plain(cells.type, 3)):
+    cells, sums = triangulation.level_mesh().cells, 0.0
+    for block in blocks(cells, quadrature(cells.type, 3)):
         assert (block.determinant / signed_volumes(cells.corners[block.index]) > 0).all()
         sums += block.integrate(np.ones(block.shape)).sum()
     return COMM.allreduce(sums)
@@ -52,7 +52,7 @@ def volume(triangulation):
 
 def lopsided(domain, times):
     """The first mesh, refined at the origin's side of a plane."""
-    mesh = domain.region.start
+    mesh = domain.region.first_mesh
     for _ in range(times):
         mesh = mesh.refine(mesh.corners.mean(axis=1) @ [1, 0.7, 0.3][: domain.dim] < -0.41)
     return mesh
@@ -61,7 +61,7 @@ def lopsided(domain, times):
 def assert_located(triangulation, slack=1e-9):
     """Each boundary facet lies on the one that `locate` finds, and faces the same way."""
     cells, boundary = triangulation.cells(), triangulation.boundary
-    (owners, local), index = cells.outer_sides, cells.outer_ancestors(boundary)
+    (owners, local), index = cells.exterior_facets, cells.exterior_facet_ancestors(boundary)
     facets = cells.corners[owners[:, None], facet_vertices(cells.dim)[local]]
     for vertices in facets.transpose(1, 0, 2):
         assert boundary.project(index, vertices) == pytest.approx(vertices, abs=1e-12)

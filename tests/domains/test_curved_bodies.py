@@ -10,7 +10,7 @@ from shapes import Galerkin, assert_located, lopsided, poisson, volume
 from support import COMM, gmsh_file
 
 import nondiv
-from nondiv.points.nodes import boundary_normals
+from nondiv.evaluation.nodes import boundary_normals
 from nondiv.support.tensors import unit
 
 DIRECTIONS = unit(np.random.default_rng(0).normal(size=(200, 3)))
@@ -18,8 +18,8 @@ DIRECTIONS = unit(np.random.default_rng(0).normal(size=(200, 3)))
 
 def outer_nodes(triangulation):
     """Those of each boundary facet of the mesh of a solve."""
-    cells = triangulation.layout().cells
-    owners, local = cells.outer_sides
+    cells = triangulation.level_mesh().cells
+    owners, local = cells.exterior_facets
     element = cells.mesh.ufl_domain().ufl_coordinate_element().basix_element
     closure = np.array(element.entity_closure_dofs[2])[local]
     return cells.points.T[cells.nodes[owners[:, None], closure]]
@@ -53,7 +53,7 @@ def test_a_cylinder_keeps_its_quadratic_surface(folder):
     assert domain.curved and len(domain.region.boundary.reentrant) == 0
     assert not nondiv.read_mesh(path, corners="all").curved
     fine = lopsided(domain, 2)
-    assert volume(fine) == pytest.approx(volume(domain.region.start), rel=1e-12)
+    assert volume(fine) == pytest.approx(volume(domain.region.first_mesh), rel=1e-12)
     assert_located(fine, slack=0.3)
     nodes = outer_nodes(fine)
     on_cap = (np.abs(np.abs(nodes[..., 2]) - 1) < 1e-14).all(axis=1)
@@ -66,7 +66,7 @@ def test_a_cylinder_keeps_its_quadratic_surface(folder):
 
 def test_normals_jump_only_at_ridges(folder):
     domain = nondiv.read_mesh(gmsh_file(folder / "a.msh", "cylinder", 0.7, order=2)).refined()
-    cells = domain.region.start.layout().cells
+    cells = domain.region.first_mesh.level_mesh().cells
     space = fem.functionspace(cells.mesh, ("Lagrange", 2))
     outer, normals = boundary_normals(space, cells, domain.region.boundary)
     x, y, z = space.tabulate_dof_coordinates()[outer].T

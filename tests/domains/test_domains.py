@@ -83,7 +83,7 @@ def test_a_faulty_and_a_missing_file_are_refused_on_all_ranks(folder):
 
 
 def test_slanted_sides_stored_in_single_precision_stay_straight():
-    fine = nondiv.Polygon(PENTAGON).refined(2).region.start.mesh
+    fine = nondiv.Polygon(PENTAGON).refined(2).region.first_mesh.mesh
     fine.geometry.x[:] = fine.geometry.x.astype(np.float32)
     domain = nondiv.Domain(fine)
     assert len(domain.region.boundary.corners) == 5 and not domain.curved
@@ -147,7 +147,9 @@ def test_curved_files_converge_with_boundary_data(folder, shape):
 def test_an_isolated_obtuse_corner_stays_unless_overruled():
     rise = math.tan(math.radians(9))
     fine = (
-        nondiv.Polygon([(-1, 0), (0, -rise), (1, 0), (1, 1), (-1, 1)]).refined(2).region.start.mesh
+        nondiv.Polygon([(-1, 0), (0, -rise), (1, 0), (1, 1), (-1, 1)])
+        .refined(2)
+        .region.first_mesh.mesh
     )
     domain = nondiv.Domain(fine)
     assert not domain.curved and [0, -rise] in domain.region.boundary.corners.tolist()

@@ -9,9 +9,9 @@ from shapes import Galerkin, assert_located, lopsided, poisson, volume
 from support import COMM, gmsh_file, triangles
 
 import nondiv
-from nondiv.meshes.keys import fingerprints
-from nondiv.points.nodes import vertex_parents
-from nondiv.support.parallel import replicate
+from nondiv.evaluation.nodes import vertex_parents
+from nondiv.meshes.keys import cell_keys
+from nondiv.support.parallel import allgather
 from nondiv.support.tensors import angle
 
 SQUARE = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
@@ -47,7 +47,7 @@ def test_polygons_are_meshed_whole_and_fairly(case):
     vertices, holes, area = POLYGONS[case]
     domain = nondiv.Polygon(vertices, holes=holes)
     assert_not_convex(domain)
-    corners = domain.region.start.corners
+    corners = domain.region.first_mesh.corners
     angles = angle(np.roll(corners, 1, axis=1) - corners, np.roll(corners, 2, axis=1) - corners)
     assert np.abs(angles).min(initial=1) > math.radians(24.9)
     fine = lopsided(domain, 2)
@@ -89,8 +89,8 @@ def test_faulty_polygons_are_refused(vertices, holes, message):
     ],
 )
 def test_simple_polygons_keep_the_meshes_of_stored_runs(vertices, key):
-    corners = replicate(COMM, nondiv.Polygon(vertices).region.start.corners)
-    assert fingerprints(corners.round(9)).sum() == key
+    corners = allgather(COMM, nondiv.Polygon(vertices).region.first_mesh.corners)
+    assert cell_keys(corners.round(9)).sum() == key
 
 
 def test_poisson_round_a_hole():
@@ -125,12 +125,12 @@ def test_cracks_from_gmsh_have_two_sides(folder, caplog, shape, order, length):
 def test_a_vertex_descends_from_its_own_side_of_a_slit():
     cells = lopsided(nondiv.Polygon(SLIT).refined(1), 2).cells()
     space = fem.functionspace(cells.mesh, ("Lagrange", 1))
-    parents = replicate(COMM, vertex_parents(space, cells)[0])
+    parents = allgather(COMM, vertex_parents(space, cells)[0])
     nodes = space.dofmap.list[: cells.count]
     numbers = space.dofmap.index_map.local_to_global(nodes.ravel())
-    centres = replicate(COMM, np.repeat(cells.corners.mean(axis=1), 3, axis=0))
-    numbers, points = replicate(COMM, numbers), np.zeros((len(parents), 2))
-    points[numbers] = replicate(COMM, cells.corners.reshape(-1, 2))
+    centres = allgather(COMM, np.repeat(cells.corners.mean(axis=1), 3, axis=0))
+    numbers, points = allgather(COMM, numbers), np.zeros((len(parents), 2))
+    points[numbers] = allgather(COMM, cells.corners.reshape(-1, 2))
     above = np.bincount(numbers, centres[:, 1]) > 0
     on_slit = (points[:, 1] == 0) & (points[:, 0] < 0.5)
     child, which = np.nonzero((parents >= 0) & on_slit[parents])
@@ -169,7 +169,7 @@ def test_an_annulus_is_recovered(folder, size, order):
     assert len(domain.region.boundary.corners) == 0
     assert_located(lopsided(domain, 3))
     fine = domain.refined(1 + order)
-    radii = np.linalg.norm(fine.region.start.cells().outer_facets[1], axis=2)
+    radii = np.linalg.norm(fine.region.first_mesh.cells().exterior_facet_corners[1], axis=2)
     assert np.abs(radii - 0.75) == pytest.approx(0.25, abs=1e-12)
     solution = nondiv.solve(poisson(fine, {1: -1.0}), Galerkin())
     turn = np.exp(1j * np.linspace(0, 6, 200))
@@ -189,7 +189,7 @@ def test_a_boundary_layer_gives_way_to_a_concave_arc():
     i = np.arange(len(points) - count)
     j = i - i % count + (i + 1) % count
     cells = np.transpose(np.hstack([[i, j, j + count], [i, j + count, i + count]]))
-    fine = nondiv.Domain(triangles(points, cells)).refined(3).region.start
+    fine = nondiv.Domain(triangles(points, cells)).refined(3).region.first_mesh
     assert_located(fine)
     assert volume(fine) == pytest.approx(3 * math.pi, rel=2e-4)
 

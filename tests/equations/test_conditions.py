@@ -92,7 +92,7 @@ def test_optimal_orders(shape, kind):
 def test_gradient_keeps_its_bound_with_neumann_sides(make, where, c):
     domain = make()
     boundary = domain.region.boundary
-    chosen = Problem(domain, 1, 1.0, c=1.0, boundary=[Neumann(where)]).equation.walls.part == 0
+    chosen = Problem(domain, 1, 1.0, c=1.0, boundary=[Neumann(where)]).equation.bcs.part == 0
     conditions = []
     for normal in np.unique(boundary.normals[chosen], axis=0):
         level = (boundary.facets[:, 0] @ normal).max()

@@ -38,7 +38,7 @@ def fitted_cells(domain, interfaces, refinements=0):
     background = method.first_mesh(problem.equation)
     for _ in range(refinements):
         background = background.refine(np.ones(background.count, dtype=bool))
-    layout = method.layout(problem.equation, background)
+    layout = method.level_mesh(problem.equation, background)
     sides = [
         np.diff(corners, axis=1)
         for corners in (layout.cells.corners, background.corners[layout.source])
@@ -47,7 +47,7 @@ def fitted_cells(domain, interfaces, refinements=0):
     assert COMM.allreduce((new / old).min(initial=1), min) > 1e-9, "inverted or flat"
     # A crack or a hanging node would add to the boundary.
     rim = COMM.allreduce(
-        np.linalg.norm(np.diff(layout.cells.outer_facets[1], axis=1), axis=2).sum()
+        np.linalg.norm(np.diff(layout.cells.exterior_facet_corners[1], axis=1), axis=2).sum()
     )
     return (
         np.concatenate(COMM.allgather(layout.cells.corners)),

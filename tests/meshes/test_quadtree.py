@@ -6,13 +6,13 @@ from dolfinx import fem
 from support import A2, COMM
 
 import nondiv
-from nondiv.algebra.linear import LinearSolver
-from nondiv.loops.one_level import solve_level
+from nondiv.adaptivity.one_level import solve_level
+from nondiv.algebra.solver import LinearSolver
+from nondiv.evaluation.blocks import Block
+from nondiv.evaluation.quadrature_rules import at_points
+from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.quadtree import Quadtree
-from nondiv.methods.parts import hermite
-from nondiv.points.blocks import Block
-from nondiv.points.carried import transfer
-from nondiv.points.rules import at_points
+from nondiv.methods.common import hermite
 
 LINES = np.array([0, 0.3, 1.0, 1.2]), np.array([-1, -0.2, 0.5])
 
@@ -54,7 +54,7 @@ def sampled(cells, function, reference):
 @pytest.mark.parametrize("seed", range(5))
 def test_value_and_gradient_are_continuous(seed):
     tree, random = random_tree(seed)
-    cells = tree.layout().cells
+    cells = tree.level_mesh().cells
     function = member(cells, random.normal(size=4 * len(tree.vertices.position)))
     rim = [p for t in np.arange(9) / 8 for p in ((t, 0), (t, 1), (0, t), (1, t))]
     rows = sampled(cells, function, rim)
@@ -84,10 +84,10 @@ def test_closure_is_the_smallest_that_balances(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_spaces_are_nested(seed):
     tree, random = random_tree(seed)
-    layout = tree.layout()
+    layout = tree.level_mesh()
     coarse = member(layout.cells, random.normal(size=4 * len(tree.vertices.position)))
     finer = split_some(tree, random, layout.names())
-    cells = finer.layout().cells
+    cells = finer.level_mesh().cells
     piecewise = member(cells, np.zeros(4 * len(finer.vertices.position)))
     transfer(coarse, piecewise, cells)
     # The coarse function's own nodal values must give it back through the finer constraint.
@@ -109,7 +109,7 @@ def test_a_bicubic_solution_is_reproduced(seed):
 
     problem = nondiv.Problem(nondiv.Grid(*LINES), A2, exact=exact)
     level = nondiv.BFS(("ls", "ns")[seed % 2]).discretise(
-        problem.equation, random_tree(seed)[0].layout().cells
+        problem.equation, random_tree(seed)[0].level_mesh().cells
     )
     solution = solve_level(level, LinearSolver(), None, 0.0)[0]
     assert solution.errors.hessian < 1e-8 and solution.error_bound < 1e-8

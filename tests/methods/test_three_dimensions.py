@@ -20,10 +20,10 @@ from support import (
 )
 
 import nondiv
-from nondiv.algebra.linear import LinearSolver
+from nondiv.adaptivity.one_level import solve_level
+from nondiv.algebra.solver import LinearSolver
+from nondiv.evaluation import quadrature_rules as rules
 from nondiv.gallery import paper
-from nondiv.loops.one_level import solve_level
-from nondiv.points import rules as quadrature
 
 A3 = [[3, 1, 0], [1, 3, 0.5], [0, 0.5, 2]]
 METHODS = [nondiv.Gradient(2), nondiv.Mixed(1, "ns"), nondiv.InteriorPenalty(2)]
@@ -100,7 +100,9 @@ def test_without_cordes_it_solves_with_no_bound():
 
 def mixed_level(n, degree):
     problem = paper.cube(grid(n, 3))
-    return nondiv.Mixed(degree).discretise(problem.equation, problem.domain.region.start.cells())
+    return nondiv.Mixed(degree).discretise(
+        problem.equation, problem.domain.region.first_mesh.cells()
+    )
 
 
 def test_the_multiplier_is_divergence_free_with_zero_normal_trace():
@@ -150,11 +152,11 @@ def test_rules_are_interior_positive_and_exact(cell):
     for degree in range(1, 15):
         points, weights = basix.make_quadrature(cell, degree)
         exact = weights @ points[:, 0] ** degree
-        rules = (
-            quadrature.plain(cell, degree),
-            quadrature.composite(cell, degree, 3),
+        both = (
+            rules.quadrature(cell, degree),
+            rules.composite(cell, degree, 3),
         )
-        for rule, tolerance in zip(rules, (1e-12, 1e-12)):
+        for rule, tolerance in zip(both, (1e-12, 1e-12)):
             far = (
                 rule.points.max(axis=1) if cell.name == "quadrilateral" else rule.points.sum(axis=1)
             )

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from nondiv.evaluation.locate import points_in_mesh
+from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.true_boundary import Boundary
-from nondiv.points.locate import within
-from nondiv.support.errors import DomainError, place
+from nondiv.support.errors import DomainError, format_point
 
 _COINCIDENT = 1e-5  # Of a facet's size.
 
@@ -28,7 +28,7 @@ def slit_vertices(keys: np.ndarray, facets: np.ndarray, piece: np.ndarray) -> np
     apart = twins[pieces[twins[:, 0]] != pieces[twins[:, 1]], 0]
     if len(apart):
         raise DomainError(
-            f"The mesh has duplicated nodes at {place(min(points[apart].tolist()))}, which "
+            f"The mesh has duplicated nodes at {format_point(min(points[apart].tolist()))}, which "
             "leave a crack. Merge them (in Gmsh: Coherence, or fragment the parts)."
         )
     return points[twins[:, 0]]
@@ -47,9 +47,10 @@ def check_outside(cells: Cells, boundary: Boundary) -> None:
     # Further than single precision rounds, if the facets are not tiny.
     steps = _sizes(facets) * _COINCIDENT
     steps = np.clip(3e-7 * np.abs(centres).max(), steps, 100 * steps)
-    covered = within(cells.mesh, centres + steps[:, None] * normals)
+    covered = points_in_mesh(cells.mesh, centres + steps[:, None] * normals)
     if covered.any():
         raise DomainError(
-            f"Cells touch or overlap at {place(min(centres[covered].tolist()))} without sharing a "
-            "side, as at a hanging node. Make the mesh conforming (in Gmsh: fragment the parts)."
+            f"Cells touch or overlap at {format_point(min(centres[covered].tolist()))} without "
+            "sharing a side, as at a hanging node. Make the mesh conforming (in Gmsh: fragment the "
+            "parts)."
         )

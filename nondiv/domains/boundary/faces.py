@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nondiv.meshes.facets import area_normals
-from nondiv.support.errors import DomainError, place
+from nondiv.meshes.simplex_geometry import area_normals
+from nondiv.support.errors import DomainError, format_point
 from nondiv.support.tensors import unit
 
 # Short coordinates may be exact, not rounded; so a larger angle is never put down to rounding.
@@ -19,7 +19,7 @@ def face_normals(facets: np.ndarray, face: np.ndarray, noise: float) -> np.ndarr
     bent = np.abs(np.sum((facets - anchors) * normals[:, None], axis=2)).max(axis=1) > 8 * noise
     if bent.any():
         raise DomainError(
-            f"Near {place(facets[bent][0, 0])} the coordinates have too few digits to tell whether "
-            "the boundary is straight. Save the mesh in double precision."
+            f"Near {format_point(facets[bent][0, 0])} the coordinates have too few digits to tell "
+            "whether the boundary is straight. Save the mesh in double precision."
         )
     return normals

@@ -11,10 +11,10 @@ from nondiv.domains.boundary.conics import conic_through, fit_arcs
 from nondiv.domains.boundary.contacts import on_slits, slit_vertices
 from nondiv.domains.boundary.faces import ROUNDING_ANGLE, face_normals
 from nondiv.meshes.arcs import Arcs
-from nondiv.meshes.facets import components
-from nondiv.meshes.true_boundary import Boundary
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.simplex_geometry import components
 from nondiv.support import checks
-from nondiv.support.errors import DomainError, place
+from nondiv.support.errors import DomainError, format_point
 from nondiv.support.tensors import angle, cross, unit
 from nondiv.support.types import Mask
 
@@ -31,15 +31,15 @@ def _loops(keys: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:
     twice = np.flatnonzero(np.diff(keys[by_start, 0]) == 0)
     if len(twice):
         raise DomainError(
-            f"The boundary touches itself at {place(edges[by_start[twice[0]], 0])}: the mesh has "
-            "a hanging node, overlapping cells or the closed mouth of a crack there. Make it "
-            "conforming, or open the mouth (in Gmsh's Crack plugin: OpenBoundaryPhysicalGroup)."
+            f"The boundary touches itself at {format_point(edges[by_start[twice[0]], 0])}: the "
+            "mesh has a hanging node, overlapping cells or the closed mouth of a crack there. Make "
+            "it conforming, or open the mouth (in Gmsh's Crack plugin: OpenBoundaryPhysicalGroup)."
         )
     position = np.minimum(np.searchsorted(keys[by_start, 0], keys[:, 1]), count - 1)
     following = by_start[position]
     loose = keys[following, 0] != keys[:, 1]
     if loose.any():
-        raise DomainError(f"Cells overlap near {place(edges[loose][0, 1])}. Mesh it again.")
+        raise DomainError(f"Cells overlap near {format_point(edges[loose][0, 1])}. Mesh it again.")
     links = coo_array((np.ones(count), (np.arange(count), following)), (count, count)).tocsr()
     piece = components(count, np.column_stack([np.arange(count), following]))
     slit_vertices(keys, edges, piece)
@@ -79,8 +79,8 @@ def _named_corners(loop: np.ndarray, length: np.ndarray, corners: Corners) -> np
     stray = distance > 0.1 * length[nearest]
     if stray.any():
         raise DomainError(
-            f"The corner {place(points[stray][0])} is no boundary vertex of the mesh; the nearest "
-            f"is {place(loop[nearest[stray][0]])}."
+            f"The corner {format_point(points[stray][0])} is no boundary vertex of the mesh; the "
+            f"nearest is {format_point(loop[nearest[stray][0]])}."
         )
     return np.isin(loop @ [1, 1j], loop[nearest] @ [1, 1j])  # On both sides of a slit.
 

@@ -5,10 +5,10 @@ import numpy as np
 from nondiv.domains.boundary.contacts import on_slits, slit_vertices
 from nondiv.domains.boundary.faces import ROUNDING_ANGLE, face_normals
 from nondiv.domains.boundary.patches import edge_points, fit_patches, inside_hull
-from nondiv.meshes.facets import area_normals, components, facet_vertices
-from nondiv.meshes.keys import fingerprints
-from nondiv.meshes.true_boundary import Boundary
-from nondiv.support.errors import DomainError, place
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.simplex_geometry import area_normals, components, facet_vertices
+from nondiv.support.errors import DomainError, format_point
 from nondiv.support.tensors import unit
 
 
@@ -20,7 +20,7 @@ def boundary_in_3d(
     edge_nodes: np.ndarray | None,
 ) -> Boundary:
     """Group outward triangles, whose coordinates are uncertain by `noise`, into faces."""
-    count, order = len(origin), np.lexsort((fingerprints(facets), origin))
+    count, order = len(origin), np.lexsort((cell_keys(facets), origin))
     origin, facets = origin[order], facets[order]
     vertices = np.unique(keys[order], return_inverse=True)[1].reshape(count, 3)
     # Edge 3t + i lies opposite vertex i of triangle t.
@@ -37,8 +37,8 @@ def boundary_in_3d(
     slit = slit_vertices(vertices, facets, piece)
     if stray.any():
         raise DomainError(
-            f"The boundary touches itself at {place(min(middles[stray].tolist()))}: the mesh has "
-            "a crack or a hanging node there. Make the mesh conforming."
+            f"The boundary touches itself at {format_point(min(middles[stray].tolist()))}: the "
+            "mesh has a crack or a hanging node there. Make the mesh conforming."
         )
 
     normals = area_normals(facets)

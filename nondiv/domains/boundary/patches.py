@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from nondiv.domains.boundary.faces import ROUNDING_ANGLE
-from nondiv.meshes.facets import components, facet_vertices
-from nondiv.meshes.keys import fingerprints
+from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.simplex_geometry import components, facet_vertices
 from nondiv.meshes.surfaces import Patches
-from nondiv.support.parallel import search
+from nondiv.support.parallel import find_sorted
 from nondiv.support.tensors import unit
 
 _OFF_MIDDLE = 0.06  # A node further from the middle of its edge belongs to a cell of odd order.
@@ -19,9 +19,9 @@ _PRODUCTS = 10**7
 
 def edge_points(ends: np.ndarray, edge_nodes: np.ndarray) -> np.ndarray:
     """The node on each edge (edges, 2, 3), or its middle if it has none."""
-    names = fingerprints(edge_nodes[:, :2])
+    names = cell_keys(edge_nodes[:, :2])
     order = np.argsort(names)
-    found, row = search(names[order], fingerprints(ends))
+    found, row = find_sorted(names[order], cell_keys(ends))
     return np.where(found[:, None], edge_nodes[order[row], 2], ends.mean(axis=1))
 
 

@@ -18,7 +18,7 @@ from nondiv.domains.files.shapes import (
 )
 from nondiv.domains.files.solids import distinct_corners, split_faces, split_solids
 from nondiv.meshes.quadrilaterals import split_quadrilaterals
-from nondiv.support.errors import DomainError, place
+from nondiv.support.errors import DomainError, format_point
 from nondiv.support.types import Points
 
 _FLATNESS = 1e-9
@@ -123,7 +123,7 @@ def _require_finite(points: NDArray[np.float64]) -> None:
     faulty = ~np.isfinite(points).all(axis=1)
     if faulty.any():
         raise DomainError(
-            f"a node has the non-finite coordinates {place(points[faulty][0])}; "
+            f"a node has the non-finite coordinates {format_point(points[faulty][0])}; "
             "check the geometry and mesh it again"
         )
 
@@ -135,9 +135,9 @@ def _require_flat(points: NDArray[np.float64]) -> None:
     round_off = 16 * np.spacing(np.abs(z).max())
     if np.ptp(z) > _FLATNESS * np.ptp(points, axis=0).max() + round_off:
         raise DomainError(
-            f"it is a surface in space, with nodes at {place(points[z.argmin()])} and "
-            f"{place(points[z.argmax()])}; draw a 2D domain in a plane z = constant, or for a "
-            "3D domain mesh the volume (gmsh -3) and put it in a physical group"
+            f"it is a surface in space, with nodes at {format_point(points[z.argmin()])} and "
+            f"{format_point(points[z.argmax()])}; draw a 2D domain in a plane z = constant, or for "
+            "a 3D domain mesh the volume (gmsh -3) and put it in a physical group"
         )
 
 

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from nondiv.domains.files.shapes import Numbers, Shape
-from nondiv.support.errors import DomainError, place
+from nondiv.support.errors import DomainError, format_point
 from nondiv.support.types import Mask, Points
 
 # No edge of a regular grid is level in this direction, so rounding does not change what is lowest.
@@ -82,8 +82,8 @@ def _centres(shape: Shape, corners: Points, triangles: Points, used: Mask) -> Po
         left = left[~_fills(triangles[left], centres[left], used[left], least)]
     if len(left):
         raise DomainError(
-            f"one of its {shape.plural}, at {place(middles[left[0]])}, is flat, twisted or far "
-            "from convex; mesh it again, or with tetrahedra"
+            f"one of its {shape.plural}, at {format_point(middles[left[0]])}, is flat, twisted or "
+            "far from convex; mesh it again, or with tetrahedra"
         )
     return centres
 

@@ -6,8 +6,8 @@ import numpy as np
 import pythoncdt as cdt
 
 from nondiv.domains.polygons.outlines import edges_of, walked_twice
-from nondiv.meshes.facets import components, facet_vertices
-from nondiv.support.errors import DomainError, place
+from nondiv.meshes.simplex_geometry import components, facet_vertices
+from nondiv.support.errors import DomainError, format_point
 
 _LEAST_ANGLE = np.radians(25.0)
 _MAX_POINTS = 200_000
@@ -23,19 +23,19 @@ def _segments(loops: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _opened(
-    points: np.ndarray, cells: np.ndarray, walls: np.ndarray
+    points: np.ndarray, cells: np.ndarray, fixed_edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With a vertex of its own for each fan of cells between the edges `walls`."""
+    """With a vertex of its own for each fan of cells between the edges `fixed_edges`."""
     corners = (3 * np.arange(len(cells))[:, None, None] + facet_vertices(2)).reshape(-1, 2)
     corners = np.take_along_axis(corners, np.argsort(cells.ravel()[corners], axis=1), axis=1)
     names = cells.ravel()[corners] @ [len(points), 1]
-    inner = np.flatnonzero(~np.isin(names, np.sort(walls, axis=1) @ [len(points), 1]))
+    inner = np.flatnonzero(~np.isin(names, np.sort(fixed_edges, axis=1) @ [len(points), 1]))
     facing = corners[inner[np.argsort(names[inner])]].reshape(-1, 2, 2)
     piece = components(len(cells), facing[:, :, 0] // 3)
     if piece.any():
         shared = np.intersect1d(cells[piece == 0], cells[piece > 0])
         raise DomainError(
-            f"The slit at {place(points[shared[0]])} cuts the polygon apart. End it inside."
+            f"The slit at {format_point(points[shared[0]])} cuts the polygon apart. End it inside."
         )
     fan = components(cells.size, facing.transpose(0, 2, 1).reshape(-1, 2))
     return points[cells.ravel()[np.unique(fan, return_index=True)[1]]], fan.reshape(-1, 3)
@@ -62,5 +62,7 @@ def triangulate_constrained(loops: Sequence[np.ndarray]) -> tuple[np.ndarray, np
         cause = str(error).splitlines()[0]
         raise DomainError(f"Cannot mesh the polygon ({cause}). Use read_mesh.") from None
     vertices, cells = mesher.vertices_array(), mesher.triangles_array()["vertices"]
-    walls = np.array([(edge.v1, edge.v2) for edge in mesher.fixed_edges])
-    return _opened(np.column_stack([vertices["x"], vertices["y"]]), cells.astype(np.int64), walls)
+    fixed_edges = np.array([(edge.v1, edge.v2) for edge in mesher.fixed_edges])
+    return _opened(
+        np.column_stack([vertices["x"], vertices["y"]]), cells.astype(np.int64), fixed_edges
+    )

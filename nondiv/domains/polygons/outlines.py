@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nondiv.support import checks
-from nondiv.support.errors import DomainError, place
+from nondiv.support.errors import DomainError, format_point
 from nondiv.support.tensors import angle, cross
 
 _MAX_VERTICES = 1000
@@ -75,7 +75,7 @@ def _check_simple(loop: np.ndarray, name: str) -> None:
     if bad.any():
         raise DomainError(
             f"{name} crosses or touches itself at the edge from the corner "
-            f"{place(loop[bad][0])}. List the vertices in order round the boundary."
+            f"{format_point(loop[bad][0])}. List the vertices in order round the boundary."
         )
 
 
@@ -88,7 +88,9 @@ def _canonical(given: np.ndarray, name: str, solid: bool) -> np.ndarray:
     extents = np.linalg.svd(loop - loop[:1], compute_uv=False)
     if len(loop) < 2 + solid or (solid and extents[1] <= 1e-10 * extents[0]):
         fault = "lie on one line" if solid else "coincide"
-        raise DomainError(f"{name} is degenerate at {place(given[1])}: its vertices {fault}.")
+        raise DomainError(
+            f"{name} is degenerate at {format_point(given[1])}: its vertices {fault}."
+        )
     loop = _with_contacts(loop, size)
     _check_simple(loop, name)
     if cross(loop - loop[0], np.roll(loop, -1, axis=0) - loop[0]).sum() < 0:
@@ -97,8 +99,8 @@ def _canonical(given: np.ndarray, name: str, solid: bool) -> np.ndarray:
     astray = inside(loop, slits) != solid
     if astray.any():
         raise DomainError(
-            f"{name} runs back along itself at {place(slits[astray][0])}, outside the domain. "
-            "A slit must run into the domain."
+            f"{name} runs back along itself at {format_point(slits[astray][0])}, outside the "
+            "domain. A slit must run into the domain."
         )
     return np.roll(loop, -np.lexsort(loop.T[::-1])[0], axis=0)
 
@@ -118,8 +120,8 @@ def _check_apart(loop: np.ndarray, other: np.ndarray, name: str, other_name: str
             f"crosses {other_name} at its edge from" if len(crossed) else f"touches {other_name} at"
         )
         raise DomainError(
-            f"{name} {fault} {place(np.vstack([crossed, contacts])[0])}. Keep them apart, or "
-            "join them in one list of vertices."
+            f"{name} {fault} {format_point(np.vstack([crossed, contacts])[0])}. Keep them apart, "
+            "or join them in one list of vertices."
         )
 
 
@@ -137,7 +139,7 @@ def hole_loops(holes: Iterable[ArrayLike], outer: np.ndarray) -> tuple[np.ndarra
         loops[name] = loop = _canonical(given, name, solid=False)
         _check_apart(loop, outer, name, "the polygon's boundary")
         if not inside(outer, loop[:1])[0]:
-            raise DomainError(f"{name} lies outside the polygon, at {place(loop[0])}.")
+            raise DomainError(f"{name} lies outside the polygon, at {format_point(loop[0])}.")
     boxes = {name: (*loop.min(axis=0), *loop.max(axis=0)) for name, loop in loops.items()}
     for first, second in itertools.permutations(loops, 2):
         a, b = boxes[first], boxes[second]

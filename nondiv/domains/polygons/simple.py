@@ -25,28 +25,29 @@ def _circumcircles(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return triangles[:, 0] + offsets, np.linalg.norm(offsets, axis=1)
 
 
-def _split_points(rim: np.ndarray, given: np.ndarray, size: float) -> np.ndarray:
+def _split_points(outline: np.ndarray, given: np.ndarray, size: float) -> np.ndarray:
     """Where to split each boundary edge. At powers of two from a given vertex, so that the two
     edges of a sharp corner do not keep splitting each other."""
-    chords = np.roll(rim, -1, axis=0) - rim
+    chords = np.roll(outline, -1, axis=0) - outline
     length = np.linalg.norm(chords, axis=1) / size
     shell = 2.0 ** np.round(np.log2(length / 2) + 1e-3) / length
     following = np.roll(given, -1)
     return (
-        rim + np.where(given == following, 0.5, np.where(given, shell, 1 - shell))[:, None] * chords
+        outline
+        + np.where(given == following, 0.5, np.where(given, shell, 1 - shell))[:, None] * chords
     )
 
 
 def _delaunay_refinement(loop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ruppert's algorithm, inserting many points a round."""
     size = float(np.linalg.norm(np.ptp(loop, axis=0)))
-    rim, given, inner = loop, np.ones(len(loop), dtype=bool), np.empty((0, 2))
+    outline, given, inner = loop, np.ones(len(loop), dtype=bool), np.empty((0, 2))
     sharp = np.abs(angle(loop - np.roll(loop, 1, 0), np.roll(loop, -1, 0) - loop)) > 2 * np.pi / 3
     result = None
     # A frame keeps Qhull from making flat triangles along straight sides.
     frame = np.array([[-3.0, -3.0], [3.0, -3.0], [3.0, 3.0], [-3.0, 3.0]])
     for _ in range(_ROUNDS):
-        points = np.vstack([rim, inner])
+        points = np.vstack([outline, inner])
         # Rounding makes ties fall the same way in any units.
         plane = np.round((points - loop[0]) / size, 11)
         cells = Delaunay(np.vstack([plane, frame])).simplices
@@ -54,7 +55,9 @@ def _delaunay_refinement(loop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells = cells[np.abs(_angles(plane[cells])).min(axis=1) > 1e-9]
         cells = cells[inside(loop, points[cells].mean(axis=1))]
         edges = np.sort(np.stack([cells, np.roll(cells, 1, axis=1)], axis=2), axis=2)
-        sides = np.sort(np.column_stack([np.arange(len(rim)), np.roll(np.arange(len(rim)), -1)]))
+        sides = np.sort(
+            np.column_stack([np.arange(len(outline)), np.roll(np.arange(len(outline)), -1)])
+        )
         split = ~np.isin(sides @ [len(points), 1], edges @ [len(points), 1])
         if not split.any():
             result = points, cells
@@ -75,7 +78,7 @@ def _delaunay_refinement(loop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             close = np.linalg.norm(centres[:, None] - centres, axis=2) < 0.9 * radii
             inner = np.vstack([inner, loop[0] + size * centres[~np.tril(close, -1).any(axis=1)]])
         where = np.flatnonzero(split) + 1
-        rim = np.insert(rim, where, _split_points(rim, given, size)[split], axis=0)
+        outline = np.insert(outline, where, _split_points(outline, given, size)[split], axis=0)
         given = np.insert(given, where, False)
     if result is None:
         raise DomainError("The polygon is too thin to triangulate. Mesh it and use read_mesh.")
@@ -86,8 +89,8 @@ def triangulate_simple(loop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A fan round the mean of the vertices if its triangles are fair, else a Delaunay mesh."""
     count = len(loop)
     points = np.vstack([loop, loop.mean(axis=0)])
-    rim = np.arange(count)
-    fan = np.column_stack([rim, np.roll(rim, -1), np.full(count, count)])
+    outline = np.arange(count)
+    fan = np.column_stack([outline, np.roll(outline, -1), np.full(count, count)])
     if _angles(points[fan]).min() > _LEAST_ANGLE + 1e-9:
         return points, fan
     return _delaunay_refinement(loop)

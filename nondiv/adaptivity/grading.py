@@ -1,0 +1,143 @@
+"""Refinement that aims at a tolerance on the values, by predicting the errors of smaller cells.
+
+Near a vertex at which u behaves like r^λ, a cell of size h at the distance r has an error like
+r^λ (h/r)^p, where p is the method's order. λ is read from the last two levels; elsewhere it is p.
+Arrays of the shape (2, cells) are for the local error and for the pollution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nondiv.adaptivity.predicting import HALVINGS, Splittable, VertexDecay
+from nondiv.meshes.background import BackgroundMesh
+from nondiv.support.parallel import Directory, allreduce, global_max
+from nondiv.support.tensors import parallelotope_volumes
+from nondiv.support.types import Mask, Points
+
+_AIM, _LOCAL_AIM = 0.7, 0.45  # Of the tolerance. A miss costs a level, and a margin a few cells.
+_FEW = 50  # So many cells cost nothing, and splitting all shows the decay at every vertex.
+_GROWTH = (1.1, 5.0)  # Of the cells in one step, apart from grading. Less is not worth a level.
+_CLOSURE = 1.3  # New cells, over those that were asked for.
+_EXPONENTS = (0.15, 0.6)  # The least λ that is believed; and the most that is singular, over p.
+_CLOSE = 1e-3  # Of the domain. Larger cells are refined even if a corner stays far worse.
+
+
+class ValueShares(NamedTuple):
+    """The cells' errors in units of the tolerance: max local + Σ pollution must not exceed one."""
+
+    local: np.ndarray
+    pollution: np.ndarray
+
+
+def _sizes(corners: Points) -> np.ndarray:
+    """The d-th root of the volume, up to a factor."""
+    return parallelotope_volumes(corners) ** (1 / corners.shape[2])
+
+
+def _distances(corners: Points, vertices: Points) -> np.ndarray:
+    return np.linalg.norm((corners - vertices[:, None]).mean(axis=1), axis=1)
+
+
+class Grader:
+    """Remembers the last level, so as to learn from the next. Everything is collective."""
+
+    def __init__(self, first: BackgroundMesh, diameter: float) -> None:
+        self._comm, self._dim, self._diameter = first.comm, first.corners.shape[2], diameter
+        self._decays = VertexDecay(first), VertexDecay(first)
+
+    def forget(self) -> None:
+        """Since the next shares will not compare with the last."""
+        for decay in self._decays:
+            decay.forget()
+
+    def refine(
+        self,
+        background: BackgroundMesh,
+        names: np.ndarray,
+        shares: ValueShares,
+        order: int,
+        room: float,
+        splittable: Splittable,
+    ) -> BackgroundMesh | None:
+        """With at most `room` times the cells, if possible; or None if no split can help."""
+        comm, corners, first = self._comm, background.corners, background
+        count, open_ = float(allreduce(comm, background.count)), splittable(corners)
+        sizes = _sizes(corners)
+        orders = np.array([[order], [1.5 * order]])  # Pollution falls up to twice as fast.
+        excess = self._excess(shares, open_, sizes)
+        vertices, exponents = self._singularities(background, shares, orders)
+        if not global_max(comm, excess[:, open_]) > 1:
+            return None
+        if count * 2**self._dim <= min(_FEW, room * count):
+            return background.refine(open_, names)
+        regular = open_ & (exponents == orders).all(axis=0)
+        halvings = (np.log2(excess + 1e-300) / orders).max(axis=0)[regular]
+        excess *= 2.0 ** (orders * self._shift(halvings, count, room))
+
+        distances = _distances(corners, vertices)
+        rows = np.column_stack([*excess, *exponents, sizes, distances, vertices])
+        ancestors = Directory(comm, names, rows)
+        for done in range(HALVINGS[self._dim]):
+            corners = background.corners
+            marked = self._too_coarse(corners, rows, orders) & splittable(corners)
+            if not allreduce(comm, np.count_nonzero(marked)):
+                break
+            finer = background.refine(marked, names)
+            if done and allreduce(comm, finer.count) > 0.97 * room * count:
+                break
+            assert finer.owned_previous is not None
+            background, names = finer, finer.owned_previous
+            rows = ancestors[names]
+        return background if background is not first else None
+
+    @staticmethod
+    def _too_coarse(corners: Points, ancestors: np.ndarray, orders: np.ndarray) -> Mask:
+        excess, exponents, (size, distance), _ = np.split(ancestors.T, [2, 4, 6])
+        nearer = _distances(corners, ancestors[:, 6:]) / distance
+        nearer[(exponents == orders).all(axis=0)] = 1.0
+        finer = _sizes(corners) / size / nearer
+        # A prediction holds for two splits at most.
+        return (excess * nearer**exponents * finer**orders > 1).any(axis=0) & (finer > 0.3)
+
+    def _excess(self, shares: ValueShares, open_: Mask, sizes: np.ndarray) -> np.ndarray:
+        """By what factors each cell's errors should fall."""
+        comm, (local, pollution) = self._comm, shares
+        # What is left in cells that cannot be split; the others need not get far below that.
+        near = max(global_max(comm, local[~open_]), _LOCAL_AIM)
+        far = float(allreduce(comm, pollution[~open_].sum()))
+        aim = _AIM - min(global_max(comm, local), _LOCAL_AIM)
+        aim = min(aim, _AIM * (1 - near - far)) if near + far < 0.95 else max(aim, far)
+        # The fewest cells for a given sum have equal parts in it, and a split leaves less.
+        # Thresholds at no round multiples, so that equal shares stay together on any rank count.
+        parts = np.sort(pollution[open_])
+        thresholds = (global_max(comm, parts) or 1.0) * 2.0258 * 0.8 ** np.arange(200)
+        kept = np.searchsorted(parts, thresholds)
+        sums = np.append(0.0, np.cumsum(parts))[kept] + (len(parts) - kept) * thresholds / 2
+        threshold = thresholds[np.count_nonzero(allreduce(comm, sums[:-1]) > aim)]
+        local_aim = np.where(sizes < _CLOSE * self._diameter, near, _LOCAL_AIM)
+        return np.array([local / local_aim, pollution / threshold])
+
+    def _singularities(
+        self, background: BackgroundMesh, shares: ValueShares, orders: np.ndarray
+    ) -> tuple[Points, np.ndarray]:
+        """For each cell, its most singular vertex, and λ there."""
+        rates = np.array([decay.exponents(background, s) for decay, s in zip(self._decays, shares)])
+        least, most = _EXPONENTS[0], _EXPONENTS[1] * orders[..., None]
+        # With a margin, since an error in λ grows with each halving.
+        rates = np.where(rates < most, np.maximum(0.9 * rates, least), orders[..., None])
+        cells, slowest = np.arange(background.count), rates.min(axis=0).argmin(axis=1)
+        return background.corners[cells, slowest], rates[:, cells, slowest]
+
+    def _shift(self, halvings: np.ndarray, count: float, room: float) -> float:
+        """How many halvings to add to those that cells need, for the growth to be within limits."""
+        highest = max(global_max(self._comm, halvings), 0.0)
+        shifts = np.arange(2, min(-8 * highest, -1), -1) / 8
+        ordered = np.sort(halvings)
+        once, twice = (len(ordered) - np.searchsorted(ordered, n - shifts, "right") for n in (0, 1))
+        asked = allreduce(self._comm, (2**self._dim - 1) * (once + 2**self._dim * twice))
+        growth = 1 + _CLOSURE * asked / count
+        most = min(max(_GROWTH[1], 4 * _FEW / count), 1 + 0.8 * (room - 1))
+        # The shifts fall, and so does the growth.
+        wanted, allowed = int(np.sum(growth[:2] >= _GROWTH[0])), int(np.sum(growth[:-1] > most))
+        return float(shifts[max(wanted, allowed)])

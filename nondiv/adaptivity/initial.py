@@ -1,0 +1,41 @@
+"""The L² projection of initial data, with their moments under error control.
+
+Those outlast all else, so an error in them would stay for good.
+"""
+
+import math
+
+import basix
+import numpy as np
+
+from nondiv.data.features import Features
+from nondiv.data.fields import Fields
+from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
+from nondiv.estimators.value_estimate import sizes_and_volumes
+from nondiv.evaluation.blocks import Block, SubcellBlock
+from nondiv.meshes.cells import Cells
+
+
+class _Moments:
+    def __init__(self, initial: Fields, cells: Cells, degree: int) -> None:
+        self._evaluate, self._degree = initial.on(cells), degree
+        self.count = math.comb(degree + cells.dim, cells.dim)
+
+    def __call__(self, block: Block) -> IntegrandValues:
+        (u,) = self._evaluate(block)
+        moments = block.orthonormal(self._degree) * (u / np.abs(block.determinant))
+        return IntegrandValues([u], list(moments), np.abs(u), [1.0])
+
+    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+        return np.zeros(len(block.index))
+
+
+def project_initial(
+    initial: Fields, features: Features, cells: Cells, degree: int, diameter: float, slack: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The orthonormal coefficients, with ∫u right to about `slack`; and how much each cell's first
+    one may be off. Collective."""
+    part = Integral(np.arange(cells.count), _Moments(initial, cells, degree), features)
+    found = integrate(cells, [part], degree, diameter, slack)
+    means = found.error / sizes_and_volumes(cells)[1]
+    return found.others.T, means * math.sqrt(basix.cell.volume(cells.type))

@@ -1,0 +1,287 @@
+"""What a solve gives back."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from nondiv.data.sources import Pointwise
+from nondiv.domains.region import Region
+from nondiv.drawing import figures, vtk
+from nondiv.drawing.boundary_parts import draw_parts
+from nondiv.equations.cordes import Cordes
+from nondiv.equations.equation import Equation
+from nondiv.estimators.estimate import Errors
+from nondiv.estimators.value_estimate import ValueEstimate
+from nondiv.evaluation.blocks import blocks
+from nondiv.evaluation.locate import PointEvaluator
+from nondiv.evaluation.nodes import node_rule
+from nondiv.evaluation.replicated import CellPolynomials, ReplicatedFunction
+from nondiv.meshes.cells import Cells
+from nondiv.methods.common.pair import Pair
+from nondiv.support import checks
+from nondiv.support.errors import InputError
+from nondiv.support.parallel import allgather, collective_errors
+
+if TYPE_CHECKING:
+    import pyvista
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Level:
+    """The numbers of one solve. It holds no mesh.
+
+    Attributes:
+        ndof: The dimension of the space of the main solve.
+        estimator: The paper's η.
+        error_bound: A bound for the L² error in the Hessian; None where no theorem applies.
+        error_estimate: The bound's formula, whether or not it is a bound. `tol` applies to it.
+        caveat: Why `error_bound` is None, if it is.
+        errors: None unless the problem has `exact`.
+        seconds: Wall time of this level, with the refinement that led to it.
+        iterations: Of the last main linear solve; zero if it was direct.
+        policy_iterations: Zero for a linear problem.
+        value_estimate: An estimate, and no bound, of max |u − u_h| in the domain or at the points
+            `at`. `value_tol` applies to it.
+        energy_error: In 2D, the error itself in the norm ∫ tr(ÂMÂMᵀ), where that is known.
+        energy_margin: The most by which the solution's own error in that norm differs from it;
+            zero unless a lift of g or an averaged gradient stands in for the solution.
+    """
+
+    ndof: int
+    estimator: float
+    error_bound: float | None
+    error_estimate: float
+    caveat: str | None
+    errors: Errors | None
+    seconds: float
+    cells: int
+    vertices: int
+    iterations: int
+    policy_iterations: int
+    _: KW_ONLY
+    value_estimate: float | None = None
+    energy_error: float | None = None
+    energy_margin: float | None = None
+
+    @property
+    def efficiency(self) -> float | None:
+        """The efficiency index: the estimator over the error in the Hessian."""
+        return self.estimator / self.errors.hessian if self.errors and self.errors.hessian else None
+
+
+@dataclass(frozen=True)
+class State:
+    """The record behind a `Solution`.
+
+    Attributes:
+        companion: The solution through which `pair` was certified, if there is one.
+        pending: What has still to run before `pair.u` holds u.
+    """
+
+    equation: Equation
+    cells: Cells
+    pair: Pair
+    values: ValueEstimate
+    companion: Pair | None
+    pending: list[Callable[[], None]]
+
+    def complete(self) -> None:
+        """Collective, unless it has been called before."""
+        while self.pending:
+            self.pending.pop()()
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Level):
+    """A discrete solution, with the fields of its `Level`.
+
+    Attributes:
+        indicators: η_T in DG0; their squares add up to η².
+        cordes: The constants for this method, from every point sampled on this mesh.
+        control: For a Bellman problem, the optimal control's index or parameter in DG0.
+    """
+
+    indicators: fem.Function = field(repr=False)
+    cordes: Cordes
+    control: fem.Function | None = field(repr=False)
+    state: State = field(repr=False)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @property
+    def u(self) -> fem.Function:
+        """The approximation of u."""
+        self.state.complete()
+        return self.state.pair.u
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.state.cells.mesh
+
+    @property
+    def level(self) -> Level:
+        """The numbers alone."""
+        return Level(**{item.name: getattr(self, item.name) for item in fields(Level)})
+
+    @cached_property
+    def gradient(self) -> fem.Function:
+        """The approximation of ∇u: w, or else the average at the nodes. Collective."""
+        if self.state.pair.w is not None:
+            return self.state.pair.w
+        space = fem.functionspace(self.mesh, ("DG", 3, (2,)))
+        result = fem.Function(space, name="gradient")
+        for block in blocks(self.state.cells, node_rule(space.ufl_element())):
+            nodes = space.dofmap.list[block.index]
+            result.x.array.reshape(-1, 2)[nodes] = np.array(block.gradient(self.u)[0]).T
+        return result
+
+    def evaluate(self, points: ArrayLike) -> np.ndarray:
+        """u at the points (n, d), which all ranks give alike; the result is on all. Collective."""
+        return self._at(self.u, points)[..., 0]
+
+    def evaluate_gradient(self, points: ArrayLike) -> np.ndarray:
+        """Like `evaluate`, for `gradient`."""
+        return self._at(self.gradient, points)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, field: str = "u") -> "Figure | None":
+        """Draw "u", "gradient", "indicators", "control", "mesh", "boundary" or "surface".
+
+        Returns a Matplotlib figure on the first rank, and None on the others; saves it to `path`.
+        Collective.
+        """
+        if field == "boundary":
+            return self._plot_boundary(path)
+        return figures.plot(self.state.cells, self.functions(), field, path)
+
+    def to_pyvista(self) -> "pyvista.UnstructuredGrid":
+        """The whole solution as a `pyvista.UnstructuredGrid`, on every rank. Collective."""
+        return vtk.to_pyvista(self.state.cells, self.functions())
+
+    def functions(self) -> dict[str, fem.Function]:
+        functions = {"u": self.u, "gradient": self.gradient, "indicators": self.indicators}
+        return functions if self.control is None else functions | {"control": self.control}
+
+    def as_datum(self, region: Region) -> Pointwise:
+        """For use in a problem on `region`. Every rank gets a copy of u. Collective."""
+        own = self.state.equation.region.boundary
+        boxes = [
+            np.array([f(b.facets, axis=(0, 1)) for f in (np.min, np.max)])
+            for b in (own, region.boundary)
+        ]
+        slack = own.diameter * (0.2 if own.curved else 1e-9)
+        if boxes[0].shape != boxes[1].shape or np.abs(boxes[0] - boxes[1]).max() > slack:
+            raise InputError("A Solution in the data belongs to another domain.")
+        element = self.u.function_space.ufl_element()
+        return Pointwise(ReplicatedFunction(CellPolynomials.of(self.u), element, own))
+
+    def _plot_boundary(self, path: str | os.PathLike[str] | None) -> "Figure | None":
+        cells, bcs, figure = self.state.cells, self.state.equation.bcs, None
+        boundary = self.state.equation.region.boundary
+        facets, part = boundary.facets, bcs.part
+        if boundary.curved:  # The solution's own facets are closer to the curve.
+            own = cells.exterior_facet_corners[1], part[cells.exterior_facet_ancestors(boundary)]
+            facets, part = (allgather(cells.comm, rows) for rows in own)
+        labels = [f"{bc.kind}, boundary[{i}]" for i, bc in enumerate(bcs.parts[:-1])]
+        with collective_errors(cells.comm):
+            if cells.comm.rank == 0:
+                figure = draw_parts(facets, part, [*labels, "Dirichlet, g"], path is None)
+                if path is not None:
+                    figures.save(figure, path)
+        return figure
+
+    def _at(self, function: fem.Function, points: ArrayLike) -> np.ndarray:
+        cells = self.state.cells
+        array = checks.points("points", points, cells.dim, cells.comm)
+        flat = array.reshape(-1, cells.dim)
+        values = PointEvaluator(function, self.state.equation.region.boundary)(flat)
+        return values.reshape(*array.shape[:-1], values.shape[1])
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `adapt`.
+
+    Attributes:
+        reason: Why it stopped: "tol", "max_dofs", "memory" (the next level would not fit),
+            "precision" (the cells that matter cannot be split, or only rounding is left), or
+            "stalled" (the Galerkin form is unstable, so that u cannot be checked).
+        advice: What to do, if a corner or a layer keeps `value_tol` out of reach.
+    """
+
+    solution: Solution
+    history: list[Level]
+    reason: str
+    _: KW_ONLY
+    advice: str | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met."""
+        return self.reason == "tol"
+
+    @property
+    def rate(self) -> float | None:
+        """The slope of η against the unknowns over their last decade, on logarithmic axes."""
+        return rate(self.history)
+
+    def __str__(self) -> str:
+        last = self.solution
+        verdict = {
+            "tol": "The tolerance is met",
+            "max_dofs": "Stopped before exceeding max_dofs",
+            "memory": "Stopped, since the next level would not fit in memory",
+            "precision": "Stopped at the limit of floating-point precision",
+            "stalled": "Stopped, since the Galerkin form is unstable here and cannot check u",
+        }[self.reason]
+        claim = f"error bound {last.error_estimate:.3e}"
+        if last.caveat:
+            claim = f"error estimate {last.error_estimate:.3e} (no bound: {last.caveat})"
+        sampled = (
+            ", for the problem with the sampled controls" if last.state.equation.sampled else ""
+        )
+        values = f"u is within about {last.value_estimate:.1e}"
+        if last.state.values.at_points:
+            values += " at the given points"
+        elif len(last.state.values.jumps):
+            values += " away from the jumps of g"
+        if not last.state.values.from_adjoint and last.caveat:
+            values += ", by a rough estimate that value_tol would check"
+        advice = f" {self.advice}" if self.advice else ""
+        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}; {self.doubt or values}.{advice}"
+
+    @property
+    def doubt(self) -> str | None:
+        """A plain warning, if u cannot be trusted."""
+        values = self.solution.state.values
+        if self.converged and values.from_adjoint and values.adjoint_error is None:
+            return None
+        if not values.from_adjoint and stalled(self.history):
+            return "the estimator has stalled, so u may be far off"
+        if values.unresolved:
+            return f"the mesh does not resolve u, which may be far off ({values.value:.1e})"
+        return None
+
+
+def stalled(history: Sequence[Level]) -> bool:
+    """Whether η has hardly fallen while the unknowns grew fourfold, over several levels."""
+    last = history[-1]
+    earlier = [level for level in history[:-3] if 0 < 4 * level.ndof <= last.ndof]
+    real = last.estimator > 1e-9 * max(level.estimator for level in history)
+    return bool(earlier) and real and last.estimator > 0.8 * earlier[-1].estimator
+
+
+def rate(history: list[Level]) -> float | None:
+    usable = [level for level in history if level.ndof > 0 and level.estimator > 0]
+    if len({level.ndof for level in usable}) < 2:
+        return None
+    last = [level for level in usable if 10 * level.ndof >= usable[-1].ndof]
+    x, y = np.log([[level.ndof, level.estimator] for level in max(last, usable[-2:], key=len)]).T
+    return float(np.polyfit(x, y, 1)[0]) if np.ptp(x) else None

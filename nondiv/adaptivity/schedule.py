@@ -1,0 +1,134 @@
+"""Where the data jump or change fast in time, so that no step passes over that unseen."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from nondiv.equations.equation import Equation
+from nondiv.evaluation.blocks import blocks
+from nondiv.evaluation.exterior_facets import ExteriorFacets
+from nondiv.evaluation.quadrature_rules import quadrature, simplex
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.keys import point_keys
+from nondiv.support.parallel import allreduce, collective_errors
+
+INSET = 1e-10  # Of the time. Data are read this far inside a stretch, on its own side of a jump.
+_SAMPLES = 512  # From t = 0 to the end of an interval.
+_CELLS = 64
+_CHANNELS = 16  # Into which the data's components are summed.
+_NOTICEABLE = 0.02  # Of a datum's range in time, in the mean over space.
+
+
+class Stretch(NamedTuple):
+    """An interval on which the data are nearly quadratic in time."""
+
+    start: float
+    end: float
+    after_jump: bool
+
+
+class _Signal:
+    """The data that depend on t, at some points: (channels, points). Collective."""
+
+    def __init__(self, equation: Equation, cells: Cells) -> None:
+        self._equation, self._comm = equation, cells.comm
+        keys = point_keys(cells.corners.mean(axis=1))
+        some = np.flatnonzero(keys % math.ceil(cells.global_count / _CELLS) == 0)
+        exterior, bcs = ExteriorFacets(cells, equation.region.boundary), equation.bcs
+        places = [
+            (equation.coefficients.fields, list(blocks(cells, quadrature(cells.type, 8), some)))
+        ]
+        for i, bc in enumerate(bcs.parts):
+            chosen = bcs.part[exterior.ancestors] == i
+            places.append(
+                (bc.fields, list(exterior.blocks(chosen, quadrature(simplex(cells.dim - 1), 8))))
+            )
+        self._parts = [
+            (f.on(cells), len(f.names), where) for f, where in places if f.time_dependent
+        ]
+
+    def __call__(self, time: float) -> list[np.ndarray]:
+        self._equation.set_time(time)
+        result = []
+        with collective_errors(self._comm):
+            for evaluate, count, where in self._parts:
+                channels = [np.zeros((min(count, _CHANNELS), 0))]
+                for block in where:
+                    channels.append(np.zeros((len(channels[0]), math.prod(block.shape))))
+                    for i, values in enumerate(evaluate(block)):
+                        channels[-1][i % _CHANNELS] += (1 + i) ** 0.5 * np.ravel(values)
+                result += list(np.hstack(channels))
+        return result
+
+
+class Schedule:
+    """The data, sampled between two times. Everything is collective."""
+
+    def __init__(self, equation: Equation, cells: Cells, start: float, end: float) -> None:
+        self._signal, self._comm, self._inset = _Signal(equation, cells), cells.comm, INSET * end
+        count = max(math.ceil(_SAMPLES * (1 - start / end)), 4)
+        self._times = np.linspace(start + self._inset, end - self._inset, count + 1)
+        self._samples = [self._signal(time) for time in self._times]
+        self._before = self._signal(start - self._inset) if start else self._samples[0]
+        series = zip(self._before, *self._samples)
+        scales = [np.ptp(each, axis=0).sum() + 1e-9 * np.abs(each[0]).sum() for each in series]
+        self._scales = allreduce(self._comm, np.array(scales)) + 1e-300
+        self._start, self._end = start, end
+
+    def stretches(self) -> Iterator[Stretch]:
+        found = (self._jump_after(i) for i in range(len(self._times) - 1))
+        ends = [self._start]
+        for jump in found:
+            if jump and ends[-1] + 4 * self._inset < jump < self._end - 4 * self._inset:
+                ends.append(jump)
+        jumped = self._apart(self._before, self._samples[0])
+        for low, high in pairwise([*ends, self._end]):
+            for first, last in self._resolved(low, high):
+                yield Stretch(first, last, first == low and (jumped or low > self._start))
+
+    def _apart(self, one: list[np.ndarray], other: list[np.ndarray]) -> bool:
+        gaps = np.array([np.abs(a - b).sum() for a, b in zip(one, other)])
+        return bool((allreduce(self._comm, gaps) > _NOTICEABLE * self._scales).any())
+
+    def _jump_after(self, index: int) -> float | None:
+        (low, high), (left, right) = (
+            self._times[index : index + 2],
+            self._samples[index : index + 2],
+        )
+        while self._apart(left, right):
+            if high - low < INSET * high / 2:
+                return float(low + high) / 2
+            middle = (low + high) / 2
+            centre = self._signal(middle)
+            if self._apart(left, centre):
+                high, right = middle, centre
+            else:
+                low, left = middle, centre
+        return None
+
+    def _resolved(self, low: float, high: float) -> Iterator[tuple[float, float]]:
+        """The interval, halved until parabolas fit the samples."""
+        inside = np.flatnonzero(
+            (self._times > low + self._inset) & (self._times < high - self._inset)
+        )
+        middle = (low + high) / 2
+        if len(inside) > 1:
+            nodes = [self._signal(t) for t in (low + self._inset, middle, high - self._inset)]
+            for i in inside:
+                s = (self._times[i] - middle) / (high - middle)
+                fit = [b + s * (c - a) / 2 + s**2 * ((a + c) / 2 - b) for a, b, c in zip(*nodes)]
+                if self._apart(fit, self._samples[i]):
+                    yield from self._resolved(low, middle)
+                    yield from self._resolved(middle, high)
+                    return
+        yield low, high
+
+
+def stretches(equation: Equation, cells: Cells, start: float, end: float) -> list[Stretch]:
+    """Collective."""
+    if not equation.time_dependent - {"exact"}:
+        return [Stretch(start, end, False)]
+    return list(Schedule(equation, cells, start, end).stretches())

@@ -1,0 +1,133 @@
+"""Implicit time steps for ∂ₜu = Lu − f, each stage of which is the elliptic problem
+
+    Lu − μu = f − μū,      μ = 1/(θΔt),
+
+for the weighted form. The scheme is TR-BDF2: L-stable, and of order two in both stages, so that it
+loses no accuracy to boundary data that move. It needs ∂ₜu; where that is unknown, Alexander's SDIRK
+takes the step, with the same matrix. Between steps, u is held in orthonormal polynomials.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import fem
+
+from nondiv.adaptivity.policy_iteration import iterate_policies
+from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.equations.equation import Equation
+from nondiv.equations.operators import Terms
+from nondiv.equations.sampling import sampler_for
+from nondiv.evaluation.blocks import Block
+from nondiv.evaluation.orthonormal import orthonormal_coefficients, orthonormal_space
+from nondiv.meshes.cells import Cells
+from nondiv.methods.weighted import Weighted, WeightedForm
+
+THETA = 1 - math.sqrt(0.5)
+_ACCURACY = Accuracy(1e-7)  # Of a stage's change.
+_POLICY_DEFECT = 0.05  # The next stage goes on improving the controls.
+_REUSE = 2.0  # One factorisation serves many solves, so it pays up to larger sizes.
+
+
+@dataclass(frozen=True)
+class Motion:
+    """u, and ∂ₜu if it is known."""
+
+    u: np.ndarray
+    slope: np.ndarray | None = None
+
+
+class Stepper(WeightedForm, ExitStack):
+    """Steps on one mesh. It keeps a factorisation while the matrix stays the same, and frees it on
+    exit. Everything is collective.
+
+    Attributes:
+        policies: The linear solves of the last stage of a Bellman problem.
+        window: The times between which data are read.
+    """
+
+    def __init__(self, method: Weighted, equation: Equation, cells: Cells, degree: int) -> None:
+        WeightedForm.__init__(self, method, equation, cells, degree)
+        ExitStack.__init__(self)
+        self.coupled, self.policies, self.window = True, 0, (0.0, math.inf)
+        # Or u would leak through reflecting walls while it is rough. A shadow leaks more.
+        self.penalty_factor = 100.0 if degree == method.degree else 25.0
+        self._solver, self._shift = LinearSolver(), 0.0
+        self._before = fem.Function(orthonormal_space(cells, degree))
+        self.sampler = sampler_for(equation, cells, principal=True, adjust=self._shifted)
+        self._solve_again: Callable[[], None] | None = None
+        self._rebuilt = not equation.linear or bool(
+            equation.time_dependent & {*"Abck", "direction"}
+        )
+
+    def step(self, start: Motion, time: float, length: float) -> Motion:
+        shift = 1 / (THETA * length)
+        if start.slope is None:
+            first = self._stage(start.u, time + THETA * length, shift)
+            before = start.u + (1 - THETA) / THETA * (first - start.u)
+        else:
+            first = self._stage(start.u + start.slope / shift, time + 2 * THETA * length, shift)
+            before = start.u + (1 - THETA) / (2 * THETA) * (first - start.u)
+        last = self._stage(before, time + length, shift)
+        return Motion(last, shift * (last - before))
+
+    def spread(self, duration: float) -> np.ndarray:
+        """About how far u diffuses from each cell in this time."""
+        return np.sqrt(duration * self._shift / np.where(self.reaction > 0, self.reaction, np.inf))
+
+    def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        problem = self.linear_problem()
+        if self._rebuilt:
+            solver.solve(problem, accuracy)
+            return
+        problem = replace(problem, multigrid_difficulty=_REUSE * problem.multigrid_difficulty)
+        again = self.enter_context(solver.reusable(problem, accuracy))
+        self._solve_again = lambda: again(self.penalty.terms(self.pair))
+
+    def _stage(self, before: np.ndarray, time: float, shift: float) -> np.ndarray:
+        equation = self.equation
+        equation.set_time(min(max(time, self.window[0]), self.window[1]))
+        self._before.x.array[self._before.function_space.dofmap.list[: self.cells.count]] = before
+        if not math.isclose(shift, self._shift, rel_tol=1e-9):
+            self.close()
+            self._shift, self._solve_again, cold = shift, None, self._shift == 0
+            self.prepare(None)
+            if cold and not equation.linear:  # The first policy should suit the data.
+                self._guess()
+        elif equation.time_dependent - set("Abcf"):
+            self.set_boundary_data()
+        self.load(self.sampler, guided=not equation.linear)
+        if self._solve_again:
+            self._solve_again()
+        elif equation.linear:
+            self.solve(self._solver, _ACCURACY)
+        else:
+            self.policies = iterate_policies(
+                self, self.sampler, self._solver, _ACCURACY, _POLICY_DEFECT
+            )
+        return orthonormal_coefficients(self.pair.u, self.cells)
+
+    def _guess(self) -> None:
+        u = self.pair.u
+        fixed = u.x.array[self._u.prescribed]
+        u.interpolate(self._before)
+        u.x.scatter_forward()
+        u.x.array[self._u.prescribed] = fixed
+        self._w.average_gradient(u)
+
+    def _shifted(self, block: Block, operators: list[Terms]) -> list[Terms]:
+        known, zero = self._shift * block.values(self._before)[0], self.cells.dim * [0.0]
+        return [
+            Terms(
+                terms.A,
+                terms.b or zero,
+                self._shift + (0.0 if terms.c is None else terms.c),
+                terms.f - known,
+            )
+            for terms in operators
+        ]
+
+    def _operators(self) -> Callable[[Block], list[Terms]]:
+        return self.sampler.operators

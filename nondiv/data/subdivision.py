@@ -1,0 +1,52 @@
+"""Samples of data that leave out no narrow feature, for what is decided once a problem."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nondiv.data.cutting import cut
+from nondiv.data.features import Features, FeatureSearch, SearchedSubcells
+from nondiv.evaluation.blocks import SubcellBlock, subcell_blocks
+from nondiv.evaluation.quadrature_rules import composite, quadrature, simplex, with_probes
+from nondiv.evaluation.subcells import Subcells
+from nondiv.meshes.cells import Cells
+from nondiv.support.parallel import allreduce, collective_errors
+
+_POINTS = 20_000
+
+
+class Subdivision:
+    """Some simplices, subdivided along the switches of some features. Creating it is collective.
+
+    Attributes:
+        subcells: They cover the simplices.
+        crossings: Segments that start on a switch's zero.
+    """
+
+    def __init__(
+        self, features: Features, cells: Cells, whole: Subcells, diameter: float, halvings: int = 0
+    ) -> None:
+        """`halvings` bring the cuts closer to curved zero sets."""
+        search = FeatureSearch(features, cells)
+        found = search.subdivide(whole, diameter)
+        with collective_errors(cells.comm):
+            for _ in range(halvings):
+                rough = found.slopes.any(axis=1)
+                found = SearchedSubcells.join([found[~rough], found[rough].halved()])
+            found, _, self.crossings = cut(search, found)
+        self._cells, self._featureless = cells, whole[~np.isin(whole.cell, found.cell)]
+        self._found = Subcells(found.cell, found.corners)
+        self._count = int(allreduce(cells.comm, len(self._featureless) + len(found)))
+        self.subcells = Subcells.join([self._featureless, self._found])
+
+    def blocks(self, cost: int = 1) -> Iterator[SubcellBlock]:
+        """A few points in each subcell, and many if subcells are few and a point's `cost` is
+        low."""
+        dim = self.subcells.corners.shape[1] - 1
+        parts = int((_POINTS / cost / 6 / max(self._count, 1)) ** (1 / dim))
+        shape = simplex(dim)
+        fine = with_probes(shape, composite(shape, 2, int(np.clip(parts, 1, 16))))
+        yield from subcell_blocks(
+            self._cells, fine if parts else quadrature(shape, 1), self._featureless
+        )
+        yield from subcell_blocks(self._cells, fine, self._found)

@@ -1,0 +1,218 @@
+"""The checked boundary conditions of an equation."""
+
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+from mpi4py import MPI
+
+import numpy as np
+
+from nondiv.data.features import Features
+from nondiv.data.fields import Fields
+from nondiv.data.smooth_data import DirichletExtension
+from nondiv.data.sources import call_on_points
+from nondiv.data.to_ufl import components, expression
+from nondiv.domains.region import Region
+from nondiv.equations.boundary_conditions import (
+    Condition,
+    Dirichlet,
+    Neumann,
+    Oblique,
+    Robin,
+    Where,
+)
+from nondiv.evaluation.exterior_facets import BoundaryBlock, ExteriorFacets
+from nondiv.evaluation.quadrature_rules import quadrature, simplex
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.ridges import Ridges, ridges_of
+from nondiv.support.errors import InputError, format_point
+from nondiv.support.parallel import collective_errors, global_max
+from nondiv.support.tensors import dot
+from nondiv.support.types import Datum, Mask, Values
+
+_TANGENTIAL = 1e-3  # The least cosine between an oblique direction and the normal.
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryPart:
+    """One part of the boundary, with u = g or with direction·∇u + ku = h.
+
+    Attributes:
+        fields: g alone; or h, k and any direction other than the normal.
+    """
+
+    kind: str
+    fields: Fields
+    features: Features
+
+    @property
+    def dirichlet(self) -> bool:
+        return self.kind == "Dirichlet"
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryConditions:
+    """All parts, of which the last is the rest of the boundary.
+
+    Attributes:
+        part: For each facet of the `Boundary`, its place in `parts`.
+        fixes_constant: Whether some condition ties down a constant.
+        extension: A smooth formula that meets all conditions, as the paper's methods need.
+        why_no_extension: Why there is none.
+    """
+
+    parts: Sequence[BoundaryPart]
+    part: np.ndarray
+    ridges: Ridges
+    fixes_constant: bool
+    extension: DirichletExtension | None
+    why_no_extension: str | None
+
+    @cached_property
+    def dirichlet(self) -> Mask:
+        """Over the facets of the `Boundary`."""
+        return np.array([bc.dirichlet for bc in self.parts])[self.part]
+
+    def on(self, exterior: ExteriorFacets, dirichlet: bool) -> Iterator[tuple[BoundaryPart, Mask]]:
+        """The Dirichlet parts or the others, each with its facets of a level's mesh."""
+        for i, bc in enumerate(self.parts):
+            if bc.dirichlet == dirichlet and i in self.part:
+                yield bc, self.part[exterior.ancestors] == i
+
+
+def _selected(where: Where, region: Region) -> Mask:
+    facets, labels = region.boundary.facets, region.labels.facets
+    if isinstance(where, list | tuple | set | np.ndarray) and len(where):
+        return np.any([_selected(each, region) for each in where], axis=0)
+    if callable(where):
+        mask = np.asarray(call_on_points("where", where, facets.mean(axis=1).T))
+        if mask.dtype != bool or mask.shape not in ((), (len(facets),)):
+            raise InputError("where must give one boolean for each of the points x[:, i].")
+        if not mask.any():
+            raise InputError(
+                "The predicate `where` holds at none of the midpoints of the domain's own boundary "
+                "facets. Allow for rounding (np.isclose), and put a vertex at each end of the part."
+            )
+        return np.broadcast_to(mask, len(facets))
+    if isinstance(where, str | numbers.Integral) and where in labels:
+        return labels[where]
+    known = ", ".join(map(repr, sorted(labels, key=str))) or "none"
+    raise InputError(f"The boundary has no part {where!r}. Its tags and names are: {known}.")
+
+
+def _boundary_part(condition: object, region: Region) -> BoundaryPart:
+    if not isinstance(condition, Dirichlet | Neumann | Robin | Oblique):
+        raise InputError(
+            f"Each of boundary must be a Dirichlet, Neumann, Robin or Oblique, not {condition!r}."
+        )
+    kind = type(condition).__name__
+    if isinstance(condition, Dirichlet):
+        named = [("g", expression("g", condition.g, region))]
+    else:
+        named = [(name, expression(name, getattr(condition, name, 0.0), region)) for name in "hk"]
+    if isinstance(condition, Oblique):
+        direction = expression("direction", condition.direction, region, (region.dim,))
+        named += [("direction", entry) for entry in components(direction)]
+    fields = Fields(region, named)
+    return BoundaryPart(kind, fields, Features.of([fields]))
+
+
+def natural_terms(
+    values: Sequence[Values], block: BoundaryBlock
+) -> tuple[np.ndarray, Values, Values]:
+    """From a part's fields: the direction, k and h, scaled so that the direction is a unit one.
+    Raises, on this rank alone, if the condition is ill posed."""
+    h, k, *given = (np.broadcast_to(value, block.shape) for value in values)
+    direction = np.array(given) if given else block.normal
+    length = np.linalg.norm(direction, axis=0)
+    outward = dot(direction, block.normal)
+    if (bad := outward <= _TANGENTIAL * length).any():
+        fault = "points inwards" if outward.min() < -_TANGENTIAL * length.max() else "is tangential"
+        raise InputError(
+            f"The oblique direction {fault} at {format_point(block.point(bad))}. It must point out "
+            "of the domain; to reverse it, change the signs of direction, k and h."
+        )
+    if (k < 0).any():
+        raise InputError(
+            f"k is negative at {format_point(block.point(k < 0))}. In ∂ₙu + ku = h, with the outer "
+            "normal, it must be at least zero."
+        )
+    return direction / length, k / length, h / length
+
+
+def _why_no_extension(
+    parts: Sequence[BoundaryPart],
+    part: np.ndarray,
+    extension: DirichletExtension,
+    exterior: ExteriorFacets,
+) -> str | None:
+    """Why the extension does not meet the conditions, if it does not. Collective."""
+    cells, rule = exterior.cells, quadrature(simplex(exterior.cells.dim - 1), 9)
+    for i, bc in enumerate(parts[:-1]):
+        if bc.kind not in ("Dirichlet", "Neumann"):
+            return f"it has a part with the condition {bc.kind}"
+        evaluate, gaps, sizes = bc.fields.on(cells), [0.0], [0.0]
+        with collective_errors(cells.comm):
+            for block in exterior.blocks(part[exterior.ancestors] == i, rule):
+                g, *slope = extension.at(np.stack(block.x, axis=-1))
+                wanted = evaluate(block)[0]
+                gaps.append(
+                    np.abs(wanted - (g if bc.dirichlet else dot(slope, block.normal))).max()
+                )
+                sizes.append(np.abs(g if bc.dirichlet else slope).max())
+        # A formula whose samples agree may still hide a narrow feature.
+        hiding = bc.features.restricted_to(cells).switches and not extension.fields.program.inputs
+        if hiding or not global_max(cells.comm, np.array(gaps)) <= 1e-12 * global_max(
+            cells.comm, np.array(sizes)
+        ):
+            what = "the values" if bc.dirichlet else "the normal derivative"
+            return f"the formula g does not have {what} that boundary[{i}] prescribes"
+    return None
+
+
+def read_boundary_conditions(
+    conditions: Sequence[Condition], name: str, g: Datum, region: Region, cells: Cells
+) -> BoundaryConditions:
+    """`g` holds on the rest of the boundary, and goes by `name` in messages. Collective."""
+    if not isinstance(conditions, list | tuple):
+        raise InputError("boundary must be a list of conditions: [nondiv.Neumann(where)].")
+    rest = expression(name, g, region)
+    fields = Fields(region, [(name, rest)])
+    parts = [
+        *(_boundary_part(each, region) for each in conditions),
+        BoundaryPart("Dirichlet", fields, Features.of([fields])),
+    ]
+    part = np.full(len(region.boundary.facets), len(conditions))
+    for i, condition in enumerate(conditions):
+        chosen = _selected(condition.where, region)
+        if (twice := chosen & (part < i)).any():
+            where = format_point(region.boundary.facets[twice][0].mean(axis=0))
+            raise InputError(f"boundary[{part[twice][0]}] and boundary[{i}] overlap at {where}.")
+        part[chosen] = i
+
+    exterior, fixes_constant = ExteriorFacets(cells, region.boundary), False
+    for i, bc in enumerate(parts):
+        evaluate, chosen = bc.fields.on(cells), part[exterior.ancestors] == i
+        fixes_constant |= bc.dirichlet and bool(chosen.any())
+        with collective_errors(cells.comm):
+            for block in exterior.blocks(chosen, quadrature(simplex(cells.dim - 1), 9)):
+                values = evaluate(block)
+                fixes_constant |= not bc.dirichlet and bool(np.any(natural_terms(values, block)[1]))
+    fixes_constant = cells.comm.allreduce(fixes_constant, MPI.LOR)
+
+    extension, why_no_extension = None, cast(str | None, f"{name} is given by its values alone")
+    if not fields.functions:
+        extension = DirichletExtension(name, rest, region, cells, with_slope=len(parts) > 1)
+        why_no_extension = extension.fault or _why_no_extension(parts, part, extension, exterior)
+    ridges = ridges_of(region.boundary)
+    return BoundaryConditions(
+        parts,
+        part,
+        ridges,
+        fixes_constant,
+        None if why_no_extension else extension,
+        why_no_extension,
+    )

@@ -1,0 +1,173 @@
+"""From a user's arguments to a checked `Equation`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from nondiv.data.features import Features
+from nondiv.data.level_sets import detect_level_sets, level_sets
+from nondiv.data.smooth_data import SmoothDatum
+from nondiv.data.sources import Time
+from nondiv.data.subdivision import Subdivision
+from nondiv.data.switches import SwitchKind
+from nondiv.data.to_ufl import deep_recursion
+from nondiv.domains.region import Region
+from nondiv.equations.boundary_conditions import Condition
+from nondiv.equations.boundary_parts import read_boundary_conditions
+from nondiv.equations.coefficients import Coefficients
+from nondiv.equations.controls import Controls
+from nondiv.equations.cordes import best_alpha, invariants
+from nondiv.equations.corners import least_corner_exponent
+from nondiv.equations.epsilon_bound import epsilon_lower_bound
+from nondiv.equations.equation import Equation, EquationFeatures
+from nondiv.equations.hypotheses import (
+    Extremes,
+    Hypotheses,
+    MayDegenerate,
+    allowed_degeneracy,
+    check_elliptic,
+    domain_caveat,
+)
+from nondiv.evaluation.exterior_facets import ExteriorFacets
+from nondiv.evaluation.subcells import as_subcells
+from nondiv.meshes.cells import Cells
+from nondiv.support import checks
+from nondiv.support.parallel import collective_errors
+from nondiv.support.tensors import flatten
+from nondiv.support.types import Datum, Formula
+
+type ReadOperators = Callable[[Region, SmoothDatum | None], tuple[Coefficients, Controls | None]]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that linear and Bellman problems share, as the user gave them."""
+
+    g: Datum | None
+    exact: Formula | None
+    boundary: Sequence[Condition]
+    interfaces: Sequence[Formula] | None
+    strict: bool | None
+    epsilon: float | None
+
+
+def _alpha(
+    coefficients: Coefficients,
+    cells: Cells,
+    subdivision: Subdivision,
+    diameter: float,
+    may_degenerate: MayDegenerate,
+) -> tuple[float, bool]:
+    if not coefficients.lower_order:
+        return 0.0, True
+    operators, samples = coefficients.on(cells), [np.empty((4, 0))]
+    with collective_errors(cells.comm):
+        for block in subdivision.blocks(len(coefficients.operators)):
+            for terms in operators(block):
+                check_elliptic(terms, block, may_degenerate)
+                samples.append(np.reshape(np.broadcast_arrays(*invariants(terms)), (4, -1)))
+    return best_alpha(cells.comm, np.hstack(samples), cells.dim, diameter)
+
+
+def _continuous(coefficients: Coefficients, cells: Cells) -> bool:
+    """Whether A is seen to be continuous. Collective."""
+    program = coefficients.only("A")
+    features = Features([program], coefficients.fields.functions)
+    return not (
+        any(key.source is not None and not isinstance(key.source, Time) for key in program.inputs)
+        or any(step.name == "Conditional" for step in program.steps.values())
+        or any(switch.kind == SwitchKind.POLE for switch in features.restricted_to(cells).switches)
+    )
+
+
+def _sample(
+    coefficients: Coefficients, cells: Cells, subdivision: Subdivision, extremes: Extremes
+) -> bool:
+    """Fill in the extremes, and tell whether A is constant in each cell. Collective."""
+    operators, constant = coefficients.on(cells), len(subdivision.subcells) == cells.count
+    with collective_errors(cells.comm):
+        for block in subdivision.blocks(len(coefficients.operators)):
+            for terms in operators(block):
+                extremes.gamma(terms, block)
+                varying = [a for a in flatten(terms.A) if np.ndim(a)]
+                constant = constant and all((a == a[0]).all() for a in varying)
+    return bool(cells.comm.allreduce(constant, MPI.LAND))
+
+
+@deep_recursion()
+def make_equation(read_operators: ReadOperators, options: Options, region: Region) -> Equation:
+    """Read the data, choose α, and check the Cordes condition on the first mesh. Collective."""
+    g, exact, strict, epsilon = options.g, options.exact, options.strict, options.epsilon
+    stated = None if epsilon is None else checks.positive("epsilon", epsilon, 1.0)
+    cells, diameter = region.first_mesh.cells(), region.boundary.diameter
+    solution = None if exact is None else SmoothDatum("exact", exact, region)
+    name, value = ("exact", exact) if g is None and exact is not None else ("g", g)
+    bcs = read_boundary_conditions(
+        options.boundary, name, 0.0 if value is None else value, region, cells
+    )
+    caveat = domain_caveat(region, bcs, strict)
+    sets = level_sets(() if options.interfaces is None else options.interfaces, region)
+    coefficients, controls = read_operators(region, solution)
+    functions = coefficients.fields.functions
+
+    everywhere = as_subcells(cells, np.arange(cells.count))
+    subdivision = Subdivision(
+        Features([coefficients.only("Abc")], functions), cells, everywhere, diameter
+    )
+    may_degenerate = allowed_degeneracy(region.boundary, strict)
+    alpha, exists = _alpha(coefficients, cells, subdivision, diameter, may_degenerate)
+    reflecting = not bcs.dirichlet.all()
+    if reflecting and not alpha:
+        # Between Dirichlet parts, w alone would be free up to a constant; α ties it to ∇u.
+        alpha, exists = diameter**-2, False
+    coefficients = coefficients.keeping_lower_order(alpha > 0)
+    friedrichs = np.inf if reflecting else diameter / np.pi
+    continuous = controls is None and _continuous(coefficients, cells)
+    unique = cells.dim == 2 or continuous
+    hypotheses = Hypotheses(
+        region.comm, strict, may_degenerate, stated, friedrichs, unique, alpha, exists
+    )
+    extremes = hypotheses.extremes()
+    constant = _sample(coefficients, cells, subdivision, extremes) and not (
+        controls or alpha or sets
+    )
+    provable = not (stated or caveat or coefficients.fields.sampled)
+    proved_epsilon = (
+        epsilon_lower_bound(coefficients, cells, subdivision.subcells, extremes)
+        if provable
+        else None
+    )
+    cordes = hypotheses.check(extremes, None)
+
+    found = (
+        []
+        if options.interfaces is not None
+        else detect_level_sets(Features.of([coefficients.fields]), cells)
+    )
+    fields = [coefficients.fields, *([solution.fields] if solution else [])]
+    return Equation(
+        region=region,
+        coefficients=coefficients,
+        controls=controls,
+        bcs=bcs,
+        exact=solution,
+        level_sets=sets,
+        detected_level_sets=found,
+        hypotheses=replace(hypotheses, proved_epsilon=proved_epsilon),
+        cordes=cordes,
+        caveat=caveat,
+        corner_exponent=least_corner_exponent(
+            coefficients, bcs.ridges, ExteriorFacets(cells, region.boundary)
+        ),
+        piecewise_constant=constant,
+        continuous=continuous,
+        features=EquationFeatures(
+            cells,
+            fields,
+            bcs.extension,
+            not (sets or region.boundary.curved or any(f.time_dependent for f in fields)),
+        ),
+    )

@@ -1,0 +1,188 @@
+"""Whether the hypotheses of the bound hold, at the points that have been sampled."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from nondiv.domains.region import Region
+from nondiv.equations.boundary_parts import BoundaryConditions
+from nondiv.equations.cordes import LEAST_EPSILON, Cordes, gamma_and_epsilon, invariants
+from nondiv.equations.corners import boundary_caveat
+from nondiv.equations.operators import Terms
+from nondiv.evaluation.blocks import Block
+from nondiv.meshes.boundary import Boundary
+from nondiv.support.errors import CordesError, DomainError, InputError, format_point
+from nondiv.support.parallel import Comm, allreduce, log
+from nondiv.support.tensors import flatten
+from nondiv.support.types import Entry, Mask, Points
+
+
+def domain_caveat(region: Region, bcs: BoundaryConditions, strict: bool | None) -> str | None:
+    """Why the bound does not apply on this domain with these conditions, if it does not."""
+    reentrant = region.boundary.reentrant
+    if len(reentrant):
+        where = "corner" if region.dim == 2 else "edge through"
+        fault = f"The domain is not convex at the {where} {format_point(min(reentrant.tolist()))}"
+        if strict:
+            raise DomainError(f"{fault}. Leave strict=True out to solve with no bound.")
+        if strict is not None:
+            log(region.comm, logging.WARNING, f"{fault}: there is no error bound.")
+        return "the domain is not convex"
+    if strict and bcs.why_no_extension:
+        raise InputError(
+            f"There is no bound: {bcs.why_no_extension}. Leave strict=True out to solve."
+        )
+    return "the boundary is curved" if region.boundary.curved else boundary_caveat(bcs)
+
+
+type MayDegenerate = Callable[[Points], Mask]
+"""At which points A may be semi-definite."""
+
+
+def allowed_degeneracy(boundary: Boundary, strict: bool | None) -> MayDegenerate:
+    """By default next to the boundary, where A may vanish in a direction, as at a price of zero."""
+    if strict is not None:
+        return lambda points: np.full(len(points), not strict)
+    return lambda points: boundary.depths(points) < 2e-3 * boundary.diameter
+
+
+def check_elliptic(terms: Terms, block: Block, may_degenerate: MayDegenerate) -> None:
+    """Raise unless A is positive definite on the block, or semi-definite where that is excused."""
+    dim = len(terms.A)
+    entries = np.broadcast_arrays(*flatten(terms.A))
+    eigenvalues = np.linalg.eigvalsh(
+        np.stack(entries, axis=-1).reshape(*entries[0].shape, dim, dim)
+    )
+    eigenvalues = np.broadcast_to(eigenvalues, (*block.shape, dim))
+    least, size = eigenvalues[..., 0], LEAST_EPSILON * np.abs(eigenvalues).max(axis=-1)
+    bad, degenerate = least <= size, (least > -size) & (least <= size)
+    bad[degenerate] = ~may_degenerate(np.stack(block.x, axis=-1)[degenerate])
+    if bad.any():
+        spectrum = eigenvalues[bad][0]
+        remedy = "A must be positive definite, or with strict=False semi-definite and not zero."
+        if spectrum[-1] < 0:
+            remedy = "A has the opposite sign (negative definite): multiply the equation by −1."
+        raise CordesError(
+            f"A is not elliptic at {format_point(block.point(bad))}, where its eigenvalues are "
+            f"{format_point(spectrum)}. {remedy}"
+        )
+
+
+class Extremes:
+    """The extremes of ε, γ and |A| over the points sampled so far.
+
+    With `principal`, γ is that of A alone: no α satisfies the condition, and γ must stay positive.
+    """
+
+    def __init__(self, alpha: float, principal: bool, may_degenerate: MayDegenerate) -> None:
+        self.alpha, self._principal, self._may_degenerate = alpha, principal, may_degenerate
+        self.epsilon = 1.0
+        self._where: list[float] = []
+        # Of γ, |A|², minus A's own ε, |γb|², |γc| and −c.
+        self._greatest = np.array([0.0, 0.0, -1.0, 0.0, 0.0, 0.0])
+
+    def gamma(self, terms: Terms, block: Block) -> Entry:
+        """γ on the block. Raises, on this rank alone, where A is not elliptic."""
+        invariant, dim = invariants(terms), len(terms.A)
+        gamma, epsilon = own, own_epsilon = gamma_and_epsilon(invariant, dim, self.alpha)
+        least = float(np.min(epsilon))
+        if self.alpha:
+            own, own_epsilon = gamma_and_epsilon(invariant, dim, 0.0)
+        if not np.min(own_epsilon) > 1e-9:  # Otherwise Cordes implies ellipticity.
+            check_elliptic(terms, block, self._may_degenerate)
+        if least < self.epsilon:
+            self.epsilon, self._where = least, block.point(epsilon == least)
+        gamma, (_, norm, drift, c) = own if self._principal else gamma, invariant
+        lower = (own**2 * drift, abs(own * c), -c) if self.alpha else (0, 0, 0)
+        seen = [np.max(values) for values in (gamma, norm, -own_epsilon, *lower)]
+        self._greatest = np.maximum(self._greatest, seen)
+        return gamma
+
+    def result(self, comm: Comm) -> tuple[Cordes, str, bool]:
+        """The constants over all ranks, the place of the least ε, and whether c is negative
+        somewhere. Collective."""
+        epsilon, where = comm.allreduce((self.epsilon, self._where), min)
+        gamma, norm, own, drift, c, negative = allreduce(comm, self._greatest, MPI.MAX).tolist()
+        extremes = {"principal_epsilon": -own, "drift_max": math.sqrt(drift), "reaction_max": c}
+        return (
+            Cordes(epsilon, gamma, math.sqrt(norm), self.alpha, **extremes),
+            format_point(where),
+            negative > 0,
+        )
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """Draws the constants from samples, and refuses or warns where the Cordes condition fails.
+
+    Attributes:
+        stated: The user's lower bound for ε.
+        friedrichs: A C with ‖e‖ ≤ C‖De‖ for the errors in ∇u, or ∞.
+        unique: Whether the equation needs no Cordes condition to have one solution: in 2D, or
+            if it is linear with a continuous A.
+        alpha_exists: Whether `alpha` satisfies the condition, or only sets a scale.
+        proved_epsilon: A lower bound for ε that enclosures have proved.
+    """
+
+    comm: Comm
+    strict: bool | None
+    may_degenerate: MayDegenerate
+    stated: float | None
+    friedrichs: float
+    unique: bool
+    alpha: float
+    alpha_exists: bool
+    proved_epsilon: float | None = None
+
+    def extremes(self, principal: bool = False) -> Extremes:
+        return Extremes(self.alpha, principal or not self.alpha_exists, self.may_degenerate)
+
+    def perturbed(self, cordes: Cordes) -> Cordes | None:
+        """The constants for a bound that takes small lower-order terms as a perturbation."""
+        if self.alpha_exists:
+            return None
+        return cordes.perturbed(self.friedrichs if cordes.drift_max or cordes.reaction_max else 0.0)
+
+    def holds(self, cordes: Cordes) -> bool:
+        """Whether the Cordes condition does, if need be with small lower-order terms left out."""
+        return cordes.holds or self.perturbed(cordes) is not None
+
+    def check(self, extremes: Extremes, known: Cordes | None) -> Cordes:
+        """The constants from these samples and the `known` ones. Collective."""
+        cordes, where, negative = extremes.result(self.comm)
+        if self.stated is not None:
+            if cordes.epsilon < self.stated - 1e-12:
+                raise CordesError(
+                    f"epsilon={self.stated:g} is too large: ε = {cordes.epsilon:.6g} at {where}. "
+                    "State a lower bound, or leave it out."
+                )
+            cordes = replace(cordes, epsilon=self.stated)
+        elif self.proved_epsilon is not None:
+            cordes = replace(cordes, epsilon=min(cordes.epsilon, self.proved_epsilon))
+        if not self.alpha:
+            cordes = replace(cordes, principal_epsilon=cordes.epsilon)
+        if not cordes.holds and (known is None or known.holds):
+            self._refuse_or_warn(cordes, where, negative)
+        return cordes if known is None else cordes.joined(known)
+
+    def _refuse_or_warn(self, cordes: Cordes, where: str, negative: bool) -> None:
+        lower, small = cordes.drift_max or cordes.reaction_max, self.perturbed(cordes) is not None
+        if small and not (self.strict and lower):
+            return
+        unique = not negative and (self.unique or cordes.principal_epsilon > LEAST_EPSILON)
+        if self.strict is None and unique:
+            return
+        fault = f"The Cordes condition fails at {where}, where ε = {cordes.epsilon:.4g}"
+        if lower and not self.alpha_exists:
+            fault = (
+                f"No α satisfies the Cordes condition with these lower-order terms (ε = "
+                f"{cordes.epsilon:.4g} at {where}): c must be positive, and large against |b|²"
+            )
+        if self.strict is not False:
+            raise CordesError(f"{fault}. Use strict=False to solve with no error bound.")
+        log(self.comm, logging.WARNING, f"{fault}. There is no error bound.")

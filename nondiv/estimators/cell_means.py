@@ -1,0 +1,70 @@
+"""The coefficients as the Galerkin form sees them in each cell, and how they resist a residual."""
+
+import numpy as np
+
+from nondiv.estimators.value_estimate import sizes_and_volumes
+from nondiv.evaluation.integrands import cell_mean, join_blocks
+from nondiv.meshes.simplex_geometry import edge_vertices
+from nondiv.methods.galerkin import SEMI_DEFINITE, GalerkinForm
+from nondiv.support.tensors import adjugate, dot, flatten, quadratic_form
+from nondiv.support.types import Matrix, Values
+
+_MILDEST = 2.5
+
+
+class CellMeans:
+    """The means of γA and γc over each cell, with its size and volume."""
+
+    def __init__(self, discrete: GalerkinForm) -> None:
+        self._cells, self._degree, dim = discrete.cells, discrete.order, discrete.cells.dim
+        rows = []
+        for block, terms in zip(discrete.blocks, discrete.terms):
+            entries = [*flatten(terms.A), 0.0 if terms.c is None else terms.c]
+            rows.append(np.broadcast_arrays(*map(cell_mean, entries), block.index)[:-1])
+        means = join_blocks(rows, dim * dim + 1)
+        A, self.reaction = means[:-1].reshape(dim, dim, -1), np.maximum(means[-1], 0)
+        self.diffusivity = np.trace(A) / dim
+        self._regular = SEMI_DEFINITE * self.diffusivity * np.eye(dim)[..., None]
+        self._A = A + self._regular
+        owners, self._elliptic = (
+            discrete.exterior.cell_indices,
+            np.ones(discrete.cells.count, dtype=bool),
+        )
+        vanishes = discrete.facet_term.on_boundary < SEMI_DEFINITE * self.diffusivity[owners]
+        self._elliptic[owners[vanishes]] = False
+        # In 3D, local_T allows for edges at which u is like r^⅓. With a bound, none is worse than
+        # the r^λ of the flattest one, and measured errors are smaller by about λ².
+        regular = dim == 3 and not discrete.equation.why_no_bound(discrete.equation.cordes)
+        self._regularity = min(discrete.equation.corner_exponent**2, _MILDEST) if regular else 1.0
+        self.sizes, self.volumes = sizes_and_volumes(discrete.cells)
+
+    def diffusion_deficit(self, A: Matrix, index: np.ndarray) -> Values:
+        """About how many times γA at points of these cells is below its mean, in some direction.
+        It is zero at a side on which A degenerates, where the adjoint has no peak."""
+        regular, mean = self._regular[..., index], self._A[..., index]
+        cofactors, determinant = adjugate([list(map(np.add, *rows)) for rows in zip(A, regular)])
+        ratio = dot(flatten(cofactors), list(mean.reshape(len(A) ** 2, -1))) / determinant
+        return ratio / len(A) * self._elliptic[index]
+
+    def local_errors(
+        self, masses: np.ndarray, peaks: tuple[np.ndarray, np.ndarray], highest: np.ndarray
+    ) -> np.ndarray:
+        """local_T, from m_T; the peaks of |γ(Lu − f)| and of |[∂ₙu]|; and the size of the part of u
+        of the highest degree."""
+        cells, k, c = self._cells, self._degree, self.reaction
+        cofactors, determinant = adjugate(self._A)
+        across = masses / (
+            4 * k * determinant ** (1 / cells.dim) * self.volumes ** (1 - 2 / cells.dim)
+        )
+        across /= self._regularity
+        # Along a cell that is long in the metric of A, a residual meets far less resistance.
+        # Whether it lies that way shows in u itself, whose last term exceeds its error unless a
+        # layer is thinner than the nodes are apart.
+        edges = np.diff(cells.corners[:, edge_vertices(cells.dim)], axis=2)[:, :, 0].T
+        longest = quadratic_form(cofactors, edges).max(axis=0) / determinant
+        along = masses * longest / (32 * cells.dim * k * self.volumes)
+        seen = highest / 2 * np.maximum(np.sqrt(c * longest) / k, 1.0)
+        errors = np.maximum(across, np.minimum(along, seen))
+        # Where c dominates, the maximum principle gives less; a jump makes a layer of width √(a/c).
+        with np.errstate(all="ignore"):
+            return np.fmin(errors, (peaks[0] / c + peaks[1] * np.sqrt(self.diffusivity / c)) / 2)

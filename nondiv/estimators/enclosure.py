@@ -1,0 +1,149 @@
+"""An interval that holds u(x₀). For the pair (w, u) with the exact boundary data,
+
+value  = u(x₀) + (∇Φ − Curl ψ, w − ∇u) − (τ:B/2, Â:Dw − f̂) − (τ:J/2, rot w),
+radius = η_E (‖Πτ‖* + √κ C_F ‖ℓ‖) + the error of the quadrature.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nondiv.data.features import Features
+from nondiv.data.fields import Fields
+from nondiv.equations.equation import Equation
+from nondiv.equations.operators import Terms, rot
+from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
+from nondiv.estimators.error_bound import parts_with_lift
+from nondiv.estimators.estimate import Estimate
+from nondiv.evaluation.blocks import Block, SubcellBlock
+from nondiv.evaluation.locate import PointEvaluator
+from nondiv.methods.common.pair import Lift
+from nondiv.methods.dual import DualForm, Pole, curl, dual_parts
+from nondiv.support.parallel import allreduce, global_max, normalised
+from nondiv.support.tensors import dot
+from nondiv.support.types import Entry, Vector
+
+_QUADRATURE_SHARE = 0.03  # Of the radius.
+
+
+@dataclass(frozen=True)
+class PointInterval:
+    """The value, the radius, and each owned cell's share of that, for marking."""
+
+    value: float
+    radius: float
+    shares: np.ndarray
+
+
+class _Fields:
+    def __init__(self, discrete: DualForm, lift: Lift | None) -> None:
+        self.discrete, self.lift = discrete, lift
+        self._operators = discrete.equation.coefficients.on(discrete.cells)
+
+    def at(self, block: Block) -> tuple[Terms, tuple[Vector, Entry, Entry], Vector, Vector]:
+        """The data with det A = 1, `dual_parts`, q, and Curl ψ."""
+        discrete, (terms,) = self.discrete, self._operators(block)
+        scale = terms.determinant**-0.5
+        terms = Terms.from_entries([scale * entry for entry in terms.entries()], 2)
+        G, q = discrete.pole.fields(block.x)
+        parts = dual_parts(terms.A, G + block.values(discrete.y)[0], block.gradient(discrete.z))
+        return terms, parts, q, curl(block.gradient(discrete.psi)[0])
+
+
+class _DualError(_Fields):
+    count = 2
+
+    def __call__(self, block: Block) -> IntegrandValues:
+        discrete, (_, (rest, trace, twist), q, turned) = self.discrete, self.at(block)
+        weight = math.sqrt(discrete.cordes.condition) * discrete.equation.hypotheses.friedrichs
+        left = [weight * (a - b - c) for a, b, c in zip(q, block.gradient(discrete.y)[0], turned)]
+        return IntegrandValues([*rest, *left], [dot(left, left), trace**2], abs(trace) + abs(twist))
+
+    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+        return np.full(len(block.index), np.inf)
+
+
+class _Correction(_Fields):
+    count = 0
+
+    def __call__(self, block: Block) -> IntegrandValues:
+        discrete, (terms, (_, trace, twist), _, turned) = self.discrete, self.at(block)
+        jet = discrete.pair.jet(block, full=True)
+        jet = jet if self.lift is None else jet + self.lift.jet(block)
+        y = [x - centre for x, centre in zip(block.x, discrete.pole.centre)]
+        square = 2 * np.pi * dot(y, y) + 1e-300
+        duals = [-y[i] / square - turned[i] for i in range(2)] + [-trace / 2, -twist / 2]
+        primals = [*jet.gap, terms.residual(jet), *rot(jet.Dw, 2)]
+        return IntegrandValues(primals, [], 0.0, duals)
+
+    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+        return np.zeros(len(block.index))  # What f hides is in the primal's `unresolved`.
+
+
+def features_with_pole(equation: Equation, pole: Pole) -> tuple[Features, Features]:
+    """For cells without the lift of g, and with it. Collective."""
+    x = ufl.SpatialCoordinate(equation.region.mesh)
+    logarithm = ufl.ln(sum((x[i] - float(pole.centre[i])) ** 2 for i in range(2)))
+    fields = [equation.coefficients.fields, Fields(equation.region, [("G", logarithm)])]
+    return Features.of(fields), Features.of([*fields, equation.extension.fields])
+
+
+def _lifted_value(discrete: DualForm, lift: Lift | None) -> float:
+    """u(x₀), with the lift."""
+    point, equation = np.array([discrete.pole.centre]), discrete.equation
+
+    def at(function: fem.Function) -> float:
+        return float(PointEvaluator(function, equation.region.boundary)(point)[0, 0])
+
+    if lift is None or at(lift.cutoff) < 1e-300:
+        return at(discrete.pair.u)
+    return at(discrete.pair.u) + at(lift.cutoff) * (
+        equation.extension.at(point)[0, 0] - at(lift.interpolant.u)
+    )
+
+
+def point_interval(
+    discrete: DualForm, found: Estimate, features: tuple[Features, Features]
+) -> PointInterval:
+    """Collective."""
+    cells, lift, diameter = (
+        discrete.cells,
+        discrete.lift,
+        discrete.equation.region.boundary.diameter,
+    )
+    comm, index = cells.comm, np.arange(cells.count)
+    dual = integrate(
+        cells, [Integral(index, _DualError(discrete, None), features[0])], discrete.order, diameter
+    )
+    (left, trace), quadrature_error = dual.others, dual.error
+    sums = allreduce(
+        comm,
+        [
+            np.maximum(dual.controlled - left, 0).sum(),
+            left.sum(),
+            quadrature_error.sum(),
+            trace.sum(),
+        ],
+    )
+    # The samples may have shown a larger κ than the one in the weight of ℓ.
+    growth = math.sqrt(max(found.cordes.condition / discrete.cordes.condition, 1.0))
+    radius = found.energy_bound * (
+        math.sqrt(sums[0] + sums[2]) + growth * math.sqrt(sums[1] + sums[2])
+    )
+
+    parts = parts_with_lift(cells, lift, partial(_Correction, discrete), features)
+    correction = integrate(cells, parts, discrete.order, diameter, _QUADRATURE_SHARE * radius)
+    change, unsure = allreduce(comm, [correction.controlled.sum(), correction.error.sum()]).tolist()
+    value = _lifted_value(discrete, lift) + change
+    rounding = 1e-13 * global_max(comm, np.abs(discrete.pair.u.x.array))
+    radius += unsure + math.sqrt(sums[3]) / 2 * found.energy_unresolved + rounding
+    if found.caveat or allreduce(comm, np.count_nonzero(dual.diverges[0])):
+        radius = math.inf
+    shares = normalised(comm, found.eta_squared) + normalised(
+        comm, dual.controlled + quadrature_error
+    )
+    return PointInterval(value, radius, shares)

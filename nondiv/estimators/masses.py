@@ -1,0 +1,143 @@
+"""The residual of the Galerkin form, cell by cell: its mass, and what the form's rules miss."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nondiv.equations.sampling import Sampler
+from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
+from nondiv.estimators.cell_means import CellMeans
+from nondiv.estimators.residuals import ResidualRange, squared_errors
+from nondiv.evaluation.blocks import Block, SubcellBlock, orthonormal_expansion
+from nondiv.evaluation.integrands import join_blocks
+from nondiv.methods.common.pair import SmoothJet
+from nondiv.methods.galerkin import CellIntegrands, GalerkinForm
+from nondiv.support.parallel import allreduce
+from nondiv.support.types import Values
+
+_QUADRATURE_TOL = 0.3  # Of the integral. An estimate needs no more than its first digit.
+_FOLLOWED = 2.0  # The adjoint follows an A that stays within this factor of its mean in a cell.
+
+
+@dataclass(frozen=True)
+class ResidualMasses:
+    """Arrays over the owned cells, of the residual within them or on their facets.
+
+    Attributes:
+        mass: Its L¹ norm. The two add up to m_T.
+        effective: The mass of an even residual that has the same local effect.
+        peak: Its largest value, or about that. On facets, without a_e.
+        inconsistency: On each test function, what it has beyond the form's own value, through
+            quadrature and upwinding: (nodes, cells).
+        sources: Further mass that no test function balances.
+        errors: The norms of the errors against `exact`, if there is one.
+    """
+
+    mass: np.ndarray
+    effective: np.ndarray
+    peak: np.ndarray
+    inconsistency: Values = 0.0
+    sources: Values = 0.0
+    errors: list[float] = field(default_factory=list)
+
+
+def effective(mass: np.ndarray, peak: np.ndarray, measure: np.ndarray, power: float) -> np.ndarray:
+    """`ResidualMasses.effective`. A mass on a small part of a cell or a facet meets Green's
+    function where that is large: by a logarithm, and in 3D by this `power` of the part."""
+    part = np.minimum(np.divide(mass, peak * measure, out=np.ones(len(mass)), where=peak > 0), 1)
+    part = np.minimum(2 * part + 1e-300, 1)  # A polynomial fills about half.
+    return mass * (1 - np.log(part) / 4) / part**power
+
+
+def _masses(form: CellIntegrands, inside: list[np.ndarray]) -> np.ndarray:
+    return join_blocks([inner.integrate(np.abs(r)) for inner, r in zip(form.inner, inside)])
+
+
+def unit_load_residual(discrete: GalerkinForm, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For γLw = −1 with the last matrix, and w at each cell's nodes: m_T, and the form on each
+    cell's test functions. Collective."""
+    form, parts = discrete.solved, [w[:, block.index] for block in discrete.blocks]
+    inside = [inner.apply(x) + 1 for inner, x in zip(form.inner, parts)]
+    derivatives = [outer.apply(x) for outer, x in zip(form.outer, parts)]
+    mass = _masses(form, inside) + discrete.facet_term.jumps(derivatives)[0]
+    return mass, form.cell_vectors(inside, derivatives)
+
+
+class _Residuals:
+    """|γ(Lu − f)|, its square, and its sources; the errors; and its moments against orthonormal
+    polynomials."""
+
+    def __init__(self, discrete: GalerkinForm, sampler: Sampler, means: CellMeans) -> None:
+        self._discrete, self._sampler, self._means = discrete, sampler, means
+        exact = discrete.equation.exact
+        self._exact = None if exact is None else SmoothJet(exact, discrete.cells)
+        self._reported = discrete.averaged if exact else discrete.pair
+        self._range = ResidualRange(discrete.equation, discrete.cells, discrete.pair)
+        self.count = 6 + len(discrete.nodes)
+
+    def __call__(self, block: Block) -> IntegrandValues:
+        discrete = self._discrete
+        jet = discrete.pair.jet(block, discrete.coupled)
+        active = self._sampler(block, jet)
+        terms, factor, weight = active.terms, discrete.factor(active), discrete.weight(block)
+        residual, sources = factor * terms.residual(jet), 0.0
+        if discrete.equation.linear:
+            # Where A dips within a cell, the true adjoint has a peak that z lacks.
+            A = [[factor * entry for entry in row] for row in terms.A]
+            sources = abs(residual) * np.maximum(
+                self._means.diffusion_deficit(A, block.index) - _FOLLOWED, 0
+            )
+        errors: list[Values] = [0.0, 0.0, 0.0]
+        if self._exact:
+            errors = squared_errors(self._exact(block), self._reported.jet(block, full=True))
+        others = [abs(residual), residual**2, sources, *errors]
+        size = weight * factor * (abs(terms.f) + abs(terms.A[0][0] * jet.Dw[0][0]))
+        return IntegrandValues(
+            [weight * residual], [*others, *block.orthonormal(discrete.order) * residual], size
+        )
+
+    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+        return np.max(self._discrete.weight(block), axis=0) * self._range(block)
+
+
+def cell_masses(
+    discrete: GalerkinForm, inside: list[np.ndarray], sampler: Sampler, means: CellMeans
+) -> ResidualMasses:
+    """Of γ(Lu − f), which is `inside` at the form's own points. Collective."""
+    equation, cells, width = discrete.equation, discrete.cells, len(discrete.nodes)
+    pairs = list(zip(discrete.form.inner, inside))
+    by_form = join_blocks([inner.vectors(r) for inner, r in pairs], width)
+    if discrete.integrates_exactly and not equation.exact:
+        mass, peak = (
+            _masses(discrete.form, inside),
+            join_blocks([np.abs(r).max(axis=0) for r in inside]),
+        )
+        exact = join_blocks([inner.moments(r) for inner, r in pairs], width)
+        return ResidualMasses(mass, mass, peak, exact - by_form)
+    part = Integral(
+        np.arange(cells.count),
+        _Residuals(discrete, sampler, means),
+        equation.features_with_controls,
+    )
+    found = integrate(
+        cells, [part], discrete.order, equation.region.boundary.diameter, share=_QUADRATURE_TOL
+    )
+    (mass, square, sources), moments = found.others[:3], found.others[6:]
+    own = [found.others[3:6].sum(axis=1), found.diverges[4:7].any(axis=1)]
+    squares, infinite = allreduce(cells.comm, own)
+    errors = np.where(infinite > 0, math.inf, np.sqrt(squares)).tolist()
+    peak = np.divide(square, mass, out=np.zeros(cells.count), where=mass > 0)
+    # The weight is √|T|, so that the root of what may hide is a mass too. Towards a pole, the mass
+    # itself has been extrapolated.
+    unresolved = np.sqrt(found.unresolved) * ~found.diverges[0]
+    exact = orthonormal_expansion(discrete.pair.u.ufl_element(), cells.type)[0].T @ moments
+    local = effective(mass, peak, means.volumes, 1 - 2 / cells.dim) + sources + unresolved
+    return ResidualMasses(
+        mass + unresolved,
+        local,
+        peak + unresolved / means.volumes,
+        exact - by_form,
+        sources,
+        errors,
+    )

@@ -1,0 +1,54 @@
+"""Cells in which the drift may trap the diffusion, on a scale that the mesh cannot show.
+
+A mesh that is too coarse there lets the diffusion leak out. The discrete adjoint is then small
+where the true one is huge, and nothing that is computed from it can tell.
+"""
+
+import numpy as np
+
+from nondiv.estimators.cell_means import CellMeans
+from nondiv.evaluation.integrands import join_blocks
+from nondiv.methods.galerkin import GalerkinForm
+from nondiv.support.types import Mask
+
+_LASTING = 0.01  # c, times the time that the drift takes to cross the domain.
+_WEAKEST = 0.01  # Of the mean diffusion. Less counts as this much, or no cell would ever do.
+
+
+def unresolved_traps(discrete: GalerkinForm, means: CellMeans) -> Mask:
+    """Where the drift pushes against a wall that does not absorb, or into a sink; and crosses a
+    k-th of the cell faster than the diffusion does. A control's drift jumps, and is not judged."""
+    cells, exterior, dim = discrete.cells, discrete.exterior, discrete.cells.dim
+    if not (discrete.equation.cordes.drift_max and discrete.equation.linear):
+        return np.zeros(cells.count, dtype=bool)
+    rows: list[np.ndarray] = []
+    for block, terms in zip(discrete.blocks, discrete.terms):
+        assert terms.b is not None
+        b = np.array([np.broadcast_to(entry, block.shape) for entry in terms.b])
+        mean, points = b.mean(axis=1), block.rule.points
+        slopes = np.linalg.pinv(points - points.mean(axis=0)) @ b
+        divergence = sum(
+            np.mean(block.push(each[:, None])[i], axis=0) for i, each in enumerate(slopes)
+        )
+        rows.append(
+            np.array([*mean, np.linalg.norm(b - mean[:, None], axis=0).max(axis=0), divergence])
+        )
+    table = join_blocks(rows, dim + 2)
+    mean, (spread, divergence) = table[:dim], table[dim:]
+    sink = (divergence < 0) & (spread > np.linalg.norm(mean, axis=0))
+    traps = sink & (-divergence * means.sizes**2 > dim * discrete.order * means.diffusivity)
+
+    normals = exterior.boundary.normal_at(exterior.ancestors, exterior.corners.mean(axis=1))
+    speed = np.sum(mean.T[exterior.cell_indices] * normals, axis=1)
+    across = np.maximum(
+        discrete.facet_term.on_boundary, _WEAKEST * means.diffusivity[exterior.cell_indices]
+    )
+    pushed = speed * means.sizes[exterior.cell_indices] > discrete.order * across
+    traps[exterior.cell_indices[pushed & ~discrete.equation.bcs.dirichlet[exterior.ancestors]]] = (
+        True
+    )
+    # With a c that is not small, even a perfect trap holds little.
+    return traps & (
+        means.reaction * exterior.boundary.diameter
+        < _LASTING * discrete.equation.cordes.drift_max * means.diffusivity
+    )

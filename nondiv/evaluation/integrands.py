@@ -1,0 +1,101 @@
+"""Integrands (Pu − f)·Qv, for differential operators P and Q with coefficients at points.
+
+They are assembled from Basix's tables. UFL cannot take data at the points of facets.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nondiv.evaluation.blocks import tabulated
+from nondiv.evaluation.quadrature_rules import Rule
+from nondiv.support.types import Element, Values
+
+type Operator = dict[int, Values]
+"""The coefficient of each derivative on the reference cell, by Basix's index."""
+
+
+def join_blocks(parts: Sequence[ArrayLike], *rows: int) -> np.ndarray:
+    """Arrays (*rows, cells) over the blocks of a rank, which may have none, as one."""
+    return np.hstack([np.empty((*rows, 0)), *parts])
+
+
+def varies(values: Values) -> bool:
+    """Whether there is a value for each point of a cell."""
+    return np.ndim(values) == 2 and np.shape(values)[0] > 1
+
+
+def cellwise_if_constant(values: Values) -> Values:
+    """One row, if the values are constant in each cell."""
+    array = np.asarray(values)
+    return array[:1].copy() if varies(array) and (array == array[:1]).all() else values
+
+
+def cell_mean(values: Values) -> Values:
+    """About the mean over each cell."""
+    return np.mean(values, axis=0) if np.ndim(values) else values
+
+
+@lru_cache(maxsize=256)
+def _products(element: Element, rule: Rule, test: int, trial: int, summed: bool) -> np.ndarray:
+    """Of two derivatives of the basis, with the weights: (points or their sum, functions²)."""
+    table = tabulated(element, rule)
+    products = np.einsum("p,pi,pj->pij", rule.weights, table[test], table[trial])
+    if trial:  # As in `Integrand.apply`, so that the derivatives of a constant vanish to rounding.
+        products[..., 0] = -products[..., 1:].sum(axis=2)
+    products = products.reshape(len(products), -1)
+    return products.sum(axis=0, keepdims=True) if summed else products
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """weight·(Pu − f)·Qv on some cells, for a Lagrange element. Data are numbers, or arrays of the
+    shape (points or one, cells), and functions are their nodal values, (nodes, cells).
+
+    Attributes:
+        weight: An array, which holds the measure.
+    """
+
+    element: Element
+    rule: Rule
+    weight: np.ndarray
+    P: Operator
+    f: Values
+    Q: Operator
+
+    def apply(self, u: np.ndarray) -> np.ndarray:
+        """Pu at the points."""
+        # Derivatives of differences keep the digits that a large constant would take.
+        table, steps = tabulated(self.element, self.rule), u - u[:1]
+        return np.sum([a * (table[i] @ (steps if i else u)) for i, a in self.P.items()], axis=0)
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        """Pu − f at the points."""
+        return self.apply(u) - self.f
+
+    def integrate(self, values: np.ndarray) -> np.ndarray:
+        """∫ weight·values on each cell."""
+        return self.rule.weights @ (self.weight * values)
+
+    def vectors(self, values: Values) -> np.ndarray:
+        """∫ weight·values·Qv on each cell, for each basis function v: (nodes, cells)."""
+        table = tabulated(self.element, self.rule)
+        weighted = self.rule.weights[:, None] * self.weight * values
+        return np.sum([table[i].T @ (a * weighted) for i, a in self.Q.items()], axis=0)
+
+    def moments(self, values: Values) -> np.ndarray:
+        """The same with v in place of Qv."""
+        return replace(self, Q={0: 1.0}).vectors(values)
+
+    def matrices(self) -> np.ndarray:
+        """∫ weight·Pu·Qv on each cell, for all basis functions: (cells, v × u)."""
+        coefficients, tables = [], []
+        for test, left in self.Q.items():
+            for trial, right in self.P.items():
+                coefficients.append(self.weight * left * right)
+                uniform = len(coefficients[-1]) == 1
+                tables.append(_products(self.element, self.rule, test, trial, uniform))
+        return np.vstack(coefficients).T @ np.vstack(tables)

@@ -1,0 +1,50 @@
+"""Functions as coefficients of orthonormal polynomials on each cell: (cells, polynomials)."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cache
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from nondiv.evaluation.blocks import Block, SubcellBlock, orthonormal_expansion
+from nondiv.meshes.cells import Cells
+from nondiv.support.types import Element, Values
+
+
+@cache
+def orthonormal_element(cell: basix.CellType, degree: int) -> Element:
+    return basix.ufl.element("DG", cell, degree, lagrange_variant=basix.LagrangeVariant.legendre)
+
+
+def orthonormal_space(cells: Cells, degree: int) -> fem.FunctionSpace:
+    return fem.functionspace(cells.mesh, orthonormal_element(cells.type, degree))
+
+
+def orthonormal_coefficients(function: fem.Function, cells: Cells) -> np.ndarray:
+    space = function.function_space
+    nodal = function.x.array[space.dofmap.list[: cells.count]]
+    return nodal @ orthonormal_expansion(space.ufl_element(), cells.type)[0].T
+
+
+def projected(
+    cells: Cells, degree: int, some: Iterable[SubcellBlock], values: Callable[[Block], Values]
+) -> np.ndarray:
+    """The L² projection, from blocks of subcells that cover the cells."""
+    result = np.zeros((cells.count, math.comb(degree + cells.dim, cells.dim)))
+    for block in some:
+        np.add.at(result, block.index, block.moments(values(block), degree))
+    return result
+
+
+def estimated_max(coefficients: np.ndarray, cells: Cells, above: int | None = None) -> np.ndarray:
+    """About the largest value in each cell; of the part beyond the degree `above`, if given."""
+    first = 0 if above is None else math.comb(above + cells.dim, cells.dim)
+    # The values of a polynomial peak at about twice their root mean square.
+    return (
+        2
+        * np.linalg.norm(coefficients[:, first:], axis=1)
+        / math.sqrt(basix.cell.volume(cells.type))
+    )

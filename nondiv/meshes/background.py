@@ -1,0 +1,70 @@
+"""What the adaptive loop needs from a refinable mesh."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.keys import cell_keys
+from nondiv.support.parallel import Comm
+
+SMALLEST_CELL = 1e-9  # Of its coordinates. Second derivatives need the other digits.
+
+
+class BackgroundMesh(Protocol):
+    """A triangulation or a quadtree. Arrays are over the owned cells."""
+
+    @property
+    def comm(self) -> Comm: ...
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def corners(self) -> np.ndarray: ...
+
+    @property
+    def owned_previous(self) -> np.ndarray | None:
+        """The names that the last refinement gave."""
+        ...
+
+    def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> Self: ...
+
+    def to_arrays(self) -> dict[str, np.ndarray]: ...
+
+    def from_arrays(self, state: dict[str, np.ndarray]) -> Self: ...
+
+
+@dataclass(frozen=True)
+class LevelMesh:
+    """The mesh of a solve, and for each of its owned cells the background cell that holds it."""
+
+    cells: Cells
+    source: np.ndarray
+
+    def sum_to_background(self, values: np.ndarray) -> np.ndarray:
+        """Sum values over the pieces of each background cell."""
+        return np.bincount(self.source, values).astype(float)
+
+    def max_to_background(self, values: np.ndarray) -> np.ndarray:
+        """The same with the largest of values that are not negative."""
+        result = np.zeros(self.source.max(initial=-1) + 1)
+        np.maximum.at(result, self.source, values)
+        return result
+
+    def names(self) -> np.ndarray:
+        """The fingerprint of the largest piece of each background cell."""
+        corners = self.cells.corners
+        names = np.empty(self.source.max(initial=-1) + 1, dtype=np.int64)
+        order = np.arange(len(corners))
+        if len(names) < len(corners):
+            order = np.argsort(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])))
+        names[self.source[order]] = cell_keys(corners)[order]
+        return names
+
+
+def splittable(corners: np.ndarray, diameter: float, least: float = SMALLEST_CELL) -> np.ndarray:
+    """Cells whose coordinates have digits to spare for another split."""
+    size = np.abs(corners[:, 1:] - corners[:, :1]).max(axis=(1, 2))
+    return size > least * np.maximum(np.abs(corners[:, 0]).max(axis=1), diameter / 100)

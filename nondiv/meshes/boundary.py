@@ -1,0 +1,132 @@
+"""The boundary that every refinement of a mesh follows: flat faces, curved ones and corners."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nondiv.meshes.simplex_geometry import area_normals, clipped, facet_coordinates
+from nondiv.support.tensors import unit
+
+_SIDES = 4  # Of a cell, at most.
+
+
+class Surface(Protocol):
+    """The true shape over a boundary's facets. `index` gives a curved facet for each point."""
+
+    @property
+    def curved(self) -> np.ndarray:
+        """Whether each facet is curved."""
+
+    def nearest(self, index: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest points, and the outer unit normals there, which jump only at ridges."""
+
+    def halfway(self, index: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The points between two of the surface."""
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The boundary facets of the domain's own mesh, which every rank holds.
+
+    Normals come from here, not from refined cells, whose coordinates have too few digits left.
+    Each side of a slit has facets of its own.
+    """
+
+    origin: np.ndarray  # The fingerprint of each facet's cell, sorted.
+    facets: np.ndarray  # (facets, d, d) coordinates, ordered so that normals point outwards.
+    normals: np.ndarray  # One value for all facets of a flat face.
+    reentrant: np.ndarray  # Points that show the domain not to be one convex piece.
+    corners: np.ndarray  # In 2D.
+    surface: Surface | None = None
+
+    @property
+    def curved(self) -> bool:
+        return self.surface is not None
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box."""
+        return float(np.linalg.norm(np.ptp(self.facets, axis=(0, 1))))
+
+    def locate(self, origin: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """The facet from which each refined boundary facet descends."""
+        index = np.searchsorted(self.origin, origin)[:, None] + np.arange(_SIDES)
+        index = np.minimum(index, len(self.origin) - 1)
+        possible = self.origin[index] == origin[:, None]
+        if self.curved:
+            row, column = np.nonzero(possible & possible[:, 1:2])
+            facets, points = index[row, column], centres[row]
+            # A new vertex lies on the flat facet until it is moved.
+            feet = np.array([self._flat_feet(facets, points), self._feet(facets, points)])
+            merit = np.zeros(index.shape)
+            merit[row, column] = -np.linalg.norm(feet - points, axis=2).min(axis=0)
+        else:
+            normals = unit(area_normals(self.facets))[index]
+            merit = np.sum((centres[:, None] - self.facets[index, 0]) * normals, axis=2)
+        return index[np.arange(len(index)), np.argmax(np.where(possible, merit, -np.inf), axis=1)]
+
+    def depths(self, points: np.ndarray) -> np.ndarray:
+        """At most each point's distance to the facets, and close to it where that is small."""
+        centres, depths = self.facets.mean(axis=1), [np.empty(0)]
+        radii = np.linalg.norm(self.facets - centres[:, None], axis=2).max(axis=1)
+        for some in np.array_split(points, 1 + len(points) * len(centres) // 10**6):
+            offsets = centres - some[:, None]
+            plane = np.abs(np.sum(offsets * self.normals, axis=2))
+            depths.append(np.maximum(plane, np.linalg.norm(offsets, axis=2) - radii).min(axis=1))
+        return np.concatenate(depths)
+
+    def is_curved(self, index: np.ndarray) -> np.ndarray:
+        if self.surface is None:
+            return np.zeros(len(index), dtype=bool)
+        return self.surface.curved[index]
+
+    def project(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Points near the given facets, moved onto those that are curved."""
+        points, curved = points.copy(), self.is_curved(index)
+        if self.surface is not None:
+            points[curved] = self.surface.nearest(index[curved], points[curved])[0]
+        return points
+
+    def halfway(self, index: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The boundary points between pairs of points of the given facets."""
+        points, curved = (start + end) / 2, self.is_curved(index)
+        if self.surface is not None:
+            points[curved] = self.surface.halfway(index[curved], start[curved], end[curved])
+        return points
+
+    def normal_at(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The outer normal at points of the given facets."""
+        normals, curved = self.normals[index], self.is_curved(index)
+        if self.surface is not None:
+            normals[curved] = self.surface.nearest(index[curved], points[curved])[1]
+        return normals
+
+    def encloses(self, points: np.ndarray, tolerance: float) -> np.ndarray:
+        """Whether points near a curved facet lie on the inner side of the boundary."""
+        count, dim = self.facets.shape[:2]
+        near = min(count, 3**dim)
+        index = KDTree(self.facets.mean(axis=1)).query(points, near)[1].ravel()
+        points = np.repeat(points, near, axis=0)
+        feet = self._feet(index, points)
+        distance = np.linalg.norm(points - feet, axis=1).reshape(-1, near)
+        height = np.sum((points - feet) * self.normal_at(index, feet), axis=1).reshape(-1, near)
+        least = distance.min(axis=1, keepdims=True)
+        # Beyond a corner, several facets are nearest.
+        nearest = distance <= least * (1 + 1e-9)
+        curved = (nearest & self.is_curved(index).reshape(-1, near)).any(axis=1)
+        inside = ((height <= -0.5 * distance) | ~nearest).all(axis=1)
+        return curved & (inside | (least[:, 0] <= tolerance))
+
+    def _flat_feet(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
+        start = self.facets[index, 0]
+        sides = self.facets[index, 1:] - start[:, None]
+        weights = clipped(facet_coordinates(sides, points - start))
+        return start + np.sum(weights[..., None] * sides, axis=1)
+
+    def _feet(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """About the nearest points of the given facets, flat or curved."""
+        curved = self.is_curved(index)[:, None]
+        return np.where(curved, self.project(index, points), self._flat_feet(index, points))

@@ -1,0 +1,89 @@
+"""Simplices as plain arrays, to be changed and then built into a mesh with curved edges."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from nondiv.meshes.ancestry import Ancestry
+from nondiv.meshes.boundary import Boundary
+from nondiv.meshes.build import mesh_from_cells
+from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simplex_type
+from nondiv.support.parallel import Comm, Directory, allreduce, global_max
+from nondiv.support.tensors import adjugate
+
+_LEAST_JACOBIAN = 0.02  # Against that of the straight cell.
+_EASINGS = 8
+
+
+@dataclass(frozen=True)
+class SimplexArrays:
+    """This rank's cells. Facet i of a cell lies opposite its vertex i."""
+
+    comm: Comm
+    keys: np.ndarray  # Vertex numbers, common to all ranks.
+    corners: np.ndarray
+    sides: np.ndarray  # For each facet its ancestor in the `Boundary`, or −1 inside.
+    source: np.ndarray  # The background cell that holds each cell.
+    ancestry: Ancestry
+
+    @property
+    def dim(self) -> int:
+        return int(self.corners.shape[2])
+
+    def edge_keys(self) -> np.ndarray:
+        """A number for each edge that no vertex has. Collective."""
+        span = int(global_max(self.comm, self.keys)) + 1
+        ends = self.keys[:, edge_vertices(self.dim)]
+        return (ends.min(axis=2) + 1) * span + ends.max(axis=2)
+
+    def build(self, boundary: Boundary, ghosts: bool) -> Mesh:
+        """The mesh, with quadratic geometry if the boundary is curved. Collective."""
+        if not boundary.curved:
+            return mesh_from_cells(self.comm, self.keys, self.corners, ghosts=ghosts)
+        edges = self.edge_keys()
+        nodes = np.hstack([self.corners, self._middles(boundary, edges)])
+        keys = np.hstack([self.keys, edges])
+        return mesh_from_cells(self.comm, keys, nodes, ghosts=ghosts, degree=2)
+
+    def _middles(self, boundary: Boundary, edges: np.ndarray) -> np.ndarray:
+        """The edges' nodes: on the boundary, unless that folds a cell."""
+        ends = edge_vertices(self.dim)
+        on_facet = (ends != np.arange(self.dim + 1)[:, None, None]).all(axis=2)
+        cell, facet, edge = np.nonzero((self.sides >= 0)[..., None] & on_facet)
+        index = self.sides[cell, facet]
+        targets = boundary.halfway(index, *self.corners[cell, ends[edge].T])
+        # In 3D, cells with no facet on the boundary have edges there too.
+        outer, targets = Directory(self.comm, edges[cell, edge], targets, index).find(edges.ravel())
+        outer, straight = outer.reshape(edges.shape), self.corners[:, ends].mean(axis=2)
+        middles = np.where(outer[..., None], targets.reshape(straight.shape), straight)
+        at_boundary = np.flatnonzero(outer.any(axis=1))
+        for attempt in itertools.count():
+            folded = at_boundary[_folded(self.corners[at_boundary], middles[at_boundary])]
+            if allreduce(self.comm, len(folded)) == 0:
+                break
+            listed = edges[folded].ravel()
+            eased = Directory(self.comm, listed, listed).find(edges[at_boundary].ravel())[0]
+            row, edge = np.nonzero(eased.reshape(edges[at_boundary].shape))
+            at, kept = (at_boundary[row], edge), 0.75 * (self.dim == 3 and attempt < _EASINGS)
+            middles[at] = straight[at] + kept * (middles[at] - straight[at])
+        return middles
+
+
+@cache
+def _slopes(dim: int) -> np.ndarray:
+    """The quadratic basis's derivatives on a lattice: (axis, point, node)."""
+    cell = simplex_type(dim)
+    element = basix.create_element(basix.ElementFamily.P, cell, 2)
+    lattice = basix.create_lattice(cell, 2 * dim - 2, basix.LatticeType.equispaced, True)
+    return element.tabulate(1, lattice)[1:, ..., 0]
+
+
+def _folded(corners: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    """Quadratic cells whose Jacobian changes its sign, or nearly so."""
+    offsets = np.hstack([corners, middles]) - corners[:, :1]
+    jacobian = _slopes(corners.shape[2])[:, None] @ offsets.T
+    return (adjugate(jacobian)[1] / signed_volumes(corners) < _LEAST_JACOBIAN).any(axis=0)

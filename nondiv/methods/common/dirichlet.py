@@ -1,0 +1,105 @@
+"""The Dirichlet data at the nodes of a mesh, for the methods that need no smooth formula for g."""
+
+from functools import cached_property
+from itertools import zip_longest
+
+import numpy as np
+from dolfinx import fem
+
+from nondiv.data.jumps import jumps_at
+from nondiv.data.sources import Time
+from nondiv.data.subdivision import Subdivision
+from nondiv.equations.boundary_parts import BoundaryConditions
+from nondiv.evaluation.blocks import SubcellBlock
+from nondiv.evaluation.exterior_facets import ExteriorFacets, snap_to_axes
+from nondiv.evaluation.nodes import distances, sum_at_nodes
+from nondiv.evaluation.quadrature_rules import lattice
+from nondiv.methods.common.pair import Pair
+from nondiv.support.parallel import allgather, collective_errors, global_max
+from nondiv.support.types import Mask
+
+_INSET = 1e-5  # Of the nodes, towards each facet's own side of a jump.
+BESIDE_JUMPS = 0.01  # Of the domain.
+JUMP_REACH = 0.1  # Of the domain: so far from a jump, errors in ∇u count for less.
+
+
+class BoundaryValues:
+    """The Dirichlet data on one mesh. Collective.
+
+    Attributes:
+        nodal: At each node of the space on a Dirichlet part; the mean where g jumps.
+        jumps: Points at which it does.
+    """
+
+    def __init__(
+        self, bcs: BoundaryConditions, exterior: ExteriorFacets, space: fem.FunctionSpace
+    ) -> None:
+        cells, self._exterior, self._space, rough = (
+            exterior.cells,
+            exterior,
+            space,
+            bcs.extension is None,
+        )
+        self._parts, self._nodes = [], []
+        for bc, chosen in bcs.on(exterior, dirichlet=True):
+            evaluate = bc.fields.on(cells)
+            subdivision = Subdivision(
+                bc.features, cells, exterior.subcells(chosen), exterior.boundary.diameter
+            )
+            self._parts.append((evaluate, subdivision, bc.fields))
+            sources = [s for s in bc.fields.functions if not isinstance(s, Time)]
+            inset = _INSET if rough and (bc.features.switches or sources) else 0.0
+            far = (block for block, _ in exterior.nodes(space, chosen, 2 * inset)) if inset else ()
+            pairs = zip_longest(exterior.nodes(space, chosen, inset), far)
+            self._nodes += [(evaluate, near, nodes, further) for (near, nodes), further in pairs]
+        table, jumps = self.read(), [np.empty((0, cells.dim))]
+        nodes, values = table[:, 0].astype(int), table[:, 1]
+        span = global_max(cells.comm, values, -np.inf) + global_max(cells.comm, -values, -np.inf)
+        if rough and span > 0:
+            jumps.append(table[np.abs(values - self.nodal[nodes]) > 1e-3 * span, 2:])
+            for _, subdivision, fields in self._parts:
+                if all(isinstance(source, Time) for source in fields.functions):
+                    segments = np.array(
+                        SubcellBlock(cells, subdivision.crossings, lattice(1, 1)).x
+                    ).T
+                    jumps.append(jumps_at(fields.stacked, segments, np.array([1e3 * span])))
+        self.jumps = allgather(cells.comm, np.vstack(jumps))
+
+    def read(self) -> np.ndarray:
+        """Set `nodal`, and give the rows (node, value, point) of each facet's own values."""
+        cells = self._exterior.cells
+        rows = [np.empty((0, 2 + cells.dim))]
+        with collective_errors(cells.comm):
+            for evaluate, block, nodes, further in self._nodes:
+                (g,) = evaluate(block)
+                g = 2 * g - evaluate(further)[0] if further else g  # Back to the node itself.
+                columns = np.broadcast_arrays(nodes, g, *block.x)
+                rows.append(np.reshape(columns, (len(columns), -1)).T)
+        table = np.vstack(rows)
+        counted = np.column_stack([table[:, 1], np.ones(len(table))])
+        sums = sum_at_nodes(self._space, table[:, 0].astype(int), counted)
+        self.nodal = sums[:, 0] / np.maximum(sums[:, 1], 1)
+        return table
+
+    def gaps(self, pair: Pair) -> np.ndarray:
+        """For each cell, the largest |u − g| on its Dirichlet facets, as they truly lie."""
+        exterior, gaps = self._exterior, np.zeros(self._exterior.cells.count)
+        with collective_errors(exterior.cells.comm):
+            for evaluate, subdivision, fields in self._parts:
+                for block in subdivision.blocks(4) if fields.program.inputs else ():
+                    gap = np.abs(evaluate(snap_to_axes(block))[0] - block.values(pair.u)[0])
+                    np.maximum.at(gaps, block.index, gap.max(axis=0))
+        return gaps
+
+    @cached_property
+    def from_jumps(self) -> np.ndarray:
+        """The distance of each cell's farthest vertex, in units of the domain."""
+        exterior = self._exterior
+        return (
+            distances(exterior.cells.corners, self.jumps).max(axis=1) / exterior.boundary.diameter
+        )
+
+    @property
+    def resolvable(self) -> Mask:
+        """The cells that are not at a jump of g, where no continuous function is close to u."""
+        return self.from_jumps >= BESIDE_JUMPS

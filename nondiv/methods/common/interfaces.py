@@ -1,0 +1,35 @@
+"""A first mesh that can be fitted."""
+
+import numpy as np
+
+from nondiv.equations.equation import Equation
+from nondiv.meshes.background import splittable
+from nondiv.meshes.level_sets import too_coarse
+from nondiv.meshes.triangulation import Triangulation
+from nondiv.support.errors import InputError, format_point
+from nondiv.support.parallel import allgather, allreduce, collective_errors
+
+_RESOLVING_STEPS = 32
+
+
+def resolved_for_interfaces(equation: Equation, extra: int) -> Triangulation:
+    """The domain's mesh, refined until each interface is nearly straight in each cell; with at
+    most twice its cells and `extra` more. Collective."""
+    mesh = equation.region.first_mesh
+    comm, limit = mesh.comm, extra + 2 * allreduce(mesh.comm, mesh.count)
+    for step in range(_RESOLVING_STEPS if equation.level_sets else 0):
+        with collective_errors(comm):
+            coarse = np.any(
+                [too_coarse(f, mesh.corners, step > 4) for f in equation.level_sets], axis=0
+            )
+        coarse &= splittable(mesh.corners, equation.region.boundary.diameter)
+        if not allreduce(comm, np.count_nonzero(coarse)):
+            break
+        if allreduce(comm, mesh.count + 4 * np.count_nonzero(coarse)) > limit:
+            where = format_point(min(allgather(comm, mesh.corners[coarse][:1, 0]).tolist()))
+            raise InputError(
+                f"{limit} cells do not resolve the interfaces near {where}. Give each curve, "
+                "and each side of a thin strip, its own smooth level set; or refine the mesh."
+            )
+        mesh = mesh.refine(coarse)
+    return mesh

@@ -1,0 +1,86 @@
+"""Discrete solutions, as the estimator sees them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from nondiv.data.smooth_data import SmoothDatum
+from nondiv.equations.operators import Jet
+from nondiv.evaluation.blocks import Block
+from nondiv.meshes.cells import Cells
+from nondiv.support.types import Values, Vector
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Finite element functions for u and ∇u. Without `w`, the latter is the cellwise gradient."""
+
+    u: fem.Function
+    w: fem.Function | None = None
+
+    def jet(self, block: Block, full: bool) -> Jet:
+        """On the block; only the second derivatives unless `full`."""
+        Dw = block.hessian(self.u) if self.w is None else block.gradient(self.w)
+        if not full:
+            return Jet(Dw)
+        (u,), (Du,) = block.values(self.u), block.gradient(self.u)
+        return Jet(Dw, Du if self.w is None else block.values(self.w), Du, u)
+
+
+class SmoothJet:
+    """The jet (∇g, g) of a smooth datum on the blocks of a mesh. Creating it is collective."""
+
+    def __init__(self, datum: SmoothDatum, cells: Cells) -> None:
+        self._evaluate, self._dim = datum.fields.on(cells), cells.dim
+
+    def __call__(self, block: Block) -> Jet:
+        (u, *rest), dim = self._evaluate(block), self._dim
+        slope, *hessian = [rest[start : start + dim] for start in range(0, len(rest), dim)]
+        return Jet(hessian, slope, slope, u)
+
+
+@dataclass(frozen=True)
+class Lift:
+    """The correction χ·(∇g − I∇g, g − Ig), which gives a pair the exact boundary data.
+
+    The cut-off χ is one on the boundary, and zero outside the cells of `layer`.
+    """
+
+    cutoff: fem.Function
+    layer: np.ndarray
+    interpolant: Pair
+    data: SmoothJet
+
+    def jet(self, block: Block) -> Jet:
+        (chi,), (slope,) = block.values(self.cutoff), block.gradient(self.cutoff)
+        exact, discrete = self.data(block), self.interpolant.jet(block, full=True)
+
+        def cut(
+            value: Values, other: Values, row: Vector, other_row: Vector
+        ) -> tuple[Values, Vector]:
+            gap = value - other
+            return chi * gap, [chi * (a - b) + gap * s for a, b, s in zip(row, other_row, slope)]
+
+        w, Dw = map(list, zip(*map(cut, exact.w, discrete.w, exact.Dw, discrete.Dw)))
+        u, Du = cut(exact.u, discrete.u, exact.Du, discrete.Du)
+        return Jet(Dw, w, Du, u)
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A method's result.
+
+    Attributes:
+        admissible: If `pair` is outside the bound's hypotheses, a pair nearby that is inside them.
+        lift: What either still lacks to meet non-zero boundary data.
+        jumps: Squared contributions of the facets to each cell's indicator, in units of γL.
+        pending: If the estimator does not need u, this computes it, once. Collective.
+    """
+
+    pair: Pair
+    admissible: Pair | None = None
+    lift: Lift | None = None
+    jumps: np.ndarray | float = 0.0
+    pending: Callable[[], None] | None = None

@@ -1,0 +1,201 @@
+"""An adaptive run that keeps its results in a folder, and can be resumed."""
+
+import json
+import logging
+import math
+import os
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import asdict, is_dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nondiv.adaptivity.adaptive import MAX_DOFS, Loop
+from nondiv.adaptivity.choice import MethodLike
+from nondiv.adaptivity.marking import Doerfler, Marking, Maximum, Uniform
+from nondiv.adaptivity.results import Level, Result, Solution
+from nondiv.equations.cordes import Cordes
+from nondiv.equations.equation import Equation
+from nondiv.equations.problems import ProblemBase, equation_of
+from nondiv.meshes.background import BackgroundMesh
+from nondiv.methods.automatic import Automatic
+from nondiv.methods.base import Scheme
+from nondiv.methods.bfs import BFS
+from nondiv.methods.galerkin import Galerkin
+from nondiv.methods.gradient import Gradient
+from nondiv.methods.interior_penalty import InteriorPenalty
+from nondiv.methods.mixed import Mixed
+from nondiv.methods.user_defined import UserDefined
+from nondiv.methods.weighted import Weighted
+from nondiv.output.folder import Folder, replacing
+from nondiv.output.plots import plot_history
+from nondiv.support.errors import OutputError
+from nondiv.support.parallel import Comm, log
+from nondiv.support.types import PetscOptions, Record
+
+METHODS: dict[str, type[Scheme]] = {
+    "gradient": Gradient,
+    "mixed": Mixed,
+    "bfs": BFS,
+    "ip": InteriorPenalty,
+    "weighted": Weighted,
+    "galerkin": Galerkin,
+    "auto": Automatic,
+}
+MARKINGS: dict[str, type[Marking]] = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
+_DRAWN_CELLS = 400_000
+
+
+def describe(choice: object, kinds: Mapping[str, type]) -> Record:
+    choice = choice.method if isinstance(choice, UserDefined) else choice
+    names = {kind: name for name, kind in kinds.items()}
+    settings = vars(choice) if is_dataclass(choice) else {}
+    # As it is read back, so that the two compare equal.
+    full = settings | {"name": names.get(type(choice), type(choice).__name__)}
+    return json.loads(json.dumps({"name": ""} | full, default=str))
+
+
+def from_description[T](description: Record, kinds: Mapping[str, type[T]]) -> T | None:
+    arguments = dict(description)
+    kind = kinds.get(arguments.pop("name"))
+    return kind(**arguments) if kind else None
+
+
+def with_stored_settings(comm: Comm, record: Record, **given: object) -> Record:
+    """The `given` settings, with those of a stored run in place of None."""
+    taken = {n: record[n] for n, v in given.items() if v is None and record.get(n) is not None}
+    if taken:
+        listed = ", ".join(f"{name}={value}" for name, value in taken.items())
+        log(comm, logging.WARNING, f"Resuming with the stored {listed}.")
+    return given | taken
+
+
+def domain_key(equation: Equation) -> str:
+    return f"{int(equation.region.boundary.origin.sum()) % 2**64:016x}"
+
+
+def _same_problem(
+    folder: Folder, solution: Solution, stored: Level, history: list[Level], galerkin: bool
+) -> bool:
+    """Whether the last level, solved again, is the stored one. Collective."""
+    scale = 1e-9 * max(level.estimator for level in history)
+    if math.isclose(solution.estimator, stored.estimator, rel_tol=2e-3, abs_tol=scale):
+        return True
+    # The estimators of format 1 came from fixed rules, which miss rough data. And at corners, the
+    # Galerkin form of a Bellman problem depends a little on its first policies.
+    bellman = galerkin and solution.control is not None
+    if not (bellman or folder.record["format_version"] == 1):
+        return False
+    points, values = folder.stored_values()
+    gaps = np.abs(solution.evaluate(points) - values)
+    return bool((3 * gaps.mean() if bellman else gaps.max()) <= 1e-2 * np.abs(values).max())
+
+
+def _draw(folder: Folder, result: Result, title: str) -> None:
+    solution, comm = result.solution, folder.comm
+    with folder.writing():
+        if comm.rank == 0:
+            with replacing(folder.path / "history.png") as path:
+                plot_history(result.history, path, title=title)
+    wanted = ["u", "mesh", "indicators"] + ["control"] * (solution.control is not None)
+    wanted += ["surface"] * (solution.mesh.topology.dim == 2)
+    for done, field in enumerate(wanted):
+        partial = folder.path / f".partial-{field}.png"
+        try:
+            if solution.cells > _DRAWN_CELLS:
+                raise OutputError(f"The mesh has over {_DRAWN_CELLS} cells; open solution.pvtu.")
+            solution.plot(partial, field)
+        except OutputError as error:
+            skipped = ", ".join(f"{name}.png" for name in wanted[done:])
+            log(comm, logging.WARNING, f"Skipped {skipped}: {error}")
+            return
+        with folder.writing():
+            if comm.rank == 0:
+                partial.replace(folder.path / f"{field}.png")
+
+
+def run(
+    problem: ProblemBase,
+    method: MethodLike | None = None,
+    *,
+    out: str | os.PathLike[str],
+    tol: float | None = None,
+    value_tol: float | None = None,
+    at: ArrayLike | None = None,
+    max_dofs: int | None = None,
+    marking: Marking | None = None,
+    petsc_options: PetscOptions | None = None,
+    callback: Callable[[Solution], object] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    figures: bool = True,
+    name: str = "",
+) -> Result:
+    """`adapt`, with each level written to the folder `out` as it ends. Collective.
+
+    Args:
+        max_dofs: By default as for `adapt`.
+        resume: Go on from the folder's last mesh, by default with its method, marking, tolerances,
+            `at` and `max_dofs`. If it holds no run, warn and start one.
+        overwrite: Replace an earlier run.
+        figures: Draw the history and the last solution at the end.
+        name: For the record and the figures' title.
+    """
+    equation = equation_of(problem)
+    with closing(Folder(problem.domain.comm, Path(out), resume, overwrite)) as folder:
+        record, history = folder.record, folder.history
+        if "times" in record:
+            raise folder.mismatch("of a time-dependent problem")
+        if record:
+            method = method or from_description(record["method"], METHODS)
+            marking = marking or from_description(record["marking"], MARKINGS)
+        elif resume:
+            log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
+        goals = with_stored_settings(
+            folder.comm, record, tol=tol, value_tol=value_tol, at=at, max_dofs=max_dofs
+        )
+        if goals["max_dofs"] is None:
+            goals["max_dofs"] = MAX_DOFS
+        loop = Loop(equation, method, marking=marking, petsc_options=petsc_options, **goals)
+        header = {
+            "problem": str(name),
+            "domain": domain_key(equation),
+            "sampled_controls": equation.sampled,
+            "method": describe(loop.method, METHODS),
+            "marking": describe(loop.marking, MARKINGS) if loop.marking else {"name": "aimed"},
+            **{goal: getattr(loop, goal) for goal in goals},
+            "at": None if loop.at is None else loop.at.tolist(),
+            "petsc_options": dict(petsc_options or {}),
+        }
+        background, expected = loop.method.first_mesh(loop.equation), None
+        if record:
+            folder.require_same(header)
+            like = {key: rows for key, rows in background.to_arrays().items() if key != "previous"}
+            # The last level is solved again: that gives the marks, and checks the problem.
+            background, expected = background.from_arrays(folder.stored_mesh(like)), history.pop()
+
+        def on_level(solution: Solution, current: BackgroundMesh) -> None:
+            nonlocal expected
+            if expected is not None:
+                if not _same_problem(folder, solution, expected, history, loop.method.has_adjoint):
+                    raise folder.mismatch("of another problem")
+                expected = None
+            folder.store(
+                header
+                | {"method": describe(loop.method, METHODS), "cordes": asdict(solution.cordes)},
+                history,
+                solution,
+                current,
+            )
+            if callback:
+                callback(solution)
+
+        result = loop.run(
+            background, history, on_level, Cordes(**record["cordes"]) if record else None
+        )
+        folder.conclude(result.reason, history)
+        if figures:
+            _draw(folder, result, str(name))
+    return result
