@@ -11,8 +11,8 @@ import numpy as np
 
 from nondiv.adaptivity.predicting import HALVINGS, Splittable, VertexDecay
 from nondiv.meshes.background import BackgroundMesh
-from nondiv.support.parallel import Directory, allreduce, global_max
-from nondiv.support.tensors import parallelotope_volumes
+from nondiv.meshes.simplex_geometry import signed_volumes
+from nondiv.support.parallel import Directory, allreduce, anywhere, global_max
 from nondiv.support.types import Mask, Points
 
 _AIM, _LOCAL_AIM = 0.7, 0.45  # Of the tolerance. A miss costs a level, and a margin a few cells.
@@ -32,7 +32,7 @@ class ValueShares(NamedTuple):
 
 def _sizes(corners: Points) -> np.ndarray:
     """The d-th root of the volume, up to a factor."""
-    return parallelotope_volumes(corners) ** (1 / corners.shape[2])
+    return np.abs(signed_volumes(corners)) ** (1 / corners.shape[2])
 
 
 def _distances(corners: Points, vertices: Points) -> np.ndarray:
@@ -81,7 +81,7 @@ class Grader:
         for done in range(HALVINGS[self._dim]):
             corners = background.corners
             marked = self._too_coarse(corners, rows, orders) & splittable(corners)
-            if not allreduce(comm, np.count_nonzero(marked)):
+            if not anywhere(comm, marked):
                 break
             finer = background.refine(marked, names)
             if done and allreduce(comm, finer.count) > 0.97 * room * count:

@@ -11,15 +11,15 @@ import numpy as np
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
 from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
-from nondiv.estimators.value_estimate import sizes_and_volumes
 from nondiv.evaluation.blocks import Block, SubcellBlock
+from nondiv.evaluation.quadrature_rules import polynomial_count
 from nondiv.meshes.cells import Cells
 
 
 class _Moments:
     def __init__(self, initial: Fields, cells: Cells, degree: int) -> None:
         self._evaluate, self._degree = initial.on(cells), degree
-        self.count = math.comb(degree + cells.dim, cells.dim)
+        self.count = polynomial_count(degree, cells.dim)
 
     def __call__(self, block: Block) -> IntegrandValues:
         (u,) = self._evaluate(block)
@@ -37,5 +37,5 @@ def project_initial(
     one may be off. Collective."""
     part = Integral(np.arange(cells.count), _Moments(initial, cells, degree), features)
     found = integrate(cells, [part], degree, diameter, slack)
-    means = found.error / sizes_and_volumes(cells)[1]
+    means = found.error / cells.volumes
     return found.others.T, means * math.sqrt(basix.cell.volume(cells.type))

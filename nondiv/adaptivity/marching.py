@@ -23,16 +23,16 @@ from nondiv.adaptivity.stepping import Motion, Stepper
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
 from nondiv.equations.equation import Equation
-from nondiv.estimators.value_estimate import sizes_and_volumes
 from nondiv.estimators.weighted import estimate_weighted
 from nondiv.evaluation.blocks import subcell_blocks
 from nondiv.evaluation.locate import colliding_cells, geometry_of
 from nondiv.evaluation.orthonormal import estimated_max, orthonormal_element, projected
-from nondiv.evaluation.quadrature_rules import quadrature
+from nondiv.evaluation.quadrature_rules import polynomial_count, quadrature
 from nondiv.evaluation.replicated import CellPolynomials, ReplicatedFunction
 from nondiv.evaluation.subcells import as_subcells
 from nondiv.meshes.background import BackgroundMesh, splittable
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.simplex_geometry import signed_volumes
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.common.pair import Approximation
 from nondiv.methods.weighted import Weighted
@@ -108,7 +108,7 @@ class Marcher:
                 self._boundary.diameter,
                 self._slack,
             )
-            shadow = main[:, : math.comb(degrees[1] + cells.dim, cells.dim)].copy()
+            shadow = main[:, : polynomial_count(degrees[1], cells.dim)].copy()
             shadow[:, 0] += doubt
             return [main, shadow]
         whole, rule = (
@@ -226,7 +226,7 @@ class Marcher:
             horizon = min(
                 horizon, self._boundary.diameter**2 / (4 * math.pi * equation.cordes.A_max)
             )
-        fading, (sizes, volumes) = max(horizon / age, 1.0), sizes_and_volumes(on.cells)
+        fading, sizes, volumes = max(horizon / age, 1.0), on.cells.sizes, on.cells.volumes
         defect = global_max(self._comm, defects) / fading
         if equation.time_dependent - {
             "g",
@@ -265,12 +265,12 @@ class Marcher:
     def _mesh_for(self, corners: Points, changes: np.ndarray) -> BackgroundMesh:
         """The first mesh, refined until it has the wanted volume at each given cell's centre."""
         dim, mesh = corners.shape[2], self.first
-        wanted = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2.0 ** (dim * changes)
+        wanted = np.abs(signed_volumes(corners)) / 2.0 ** (dim * changes)
         centres, wanted = (allgather(self._comm, rows) for rows in (corners.mean(axis=1), wanted))
         while True:
             assert isinstance(mesh, Triangulation)
             which, cells = colliding_cells(mesh.mesh, centres, 1e-12 * self._boundary.diameter)
-            volumes = np.abs(np.linalg.det(mesh.corners[:, 1:] - mesh.corners[:, :1]))
+            volumes = np.abs(signed_volumes(mesh.corners))
             # Cells that only conformity has split must not force their parents to split in full.
             coarse = volumes[cells] > 0.6 * 2**dim * wanted[which]
             left = allreduce(self._comm, np.bincount(which[coarse], minlength=len(centres))) > 0

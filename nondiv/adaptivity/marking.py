@@ -7,6 +7,7 @@ import numpy as np
 
 from nondiv.support import checks
 from nondiv.support.parallel import Comm, allreduce, global_bisection, global_max
+from nondiv.support.tensors import GENERIC_DIRECTION
 
 # Squared indicators this close count as equal: those of symmetric cells differ by the error of the
 # linear solve, which depends on the rank count.
@@ -50,7 +51,7 @@ class Doerfler(Marking):
         marked = squares > level * (1 + _TIE)
         tied = ~marked & (squares >= level * (1 - _TIE))
         # Of equal cells, take those that lie furthest along a fixed direction.
-        height = centres[tied] @ np.array([1.0, 0.618034, 0.414214])[: centres.shape[1]]
+        height = centres[tied] @ GENERIC_DIRECTION[: centres.shape[1]]
         height += global_max(comm, -height, -np.inf)
         missing = target - float(allreduce(comm, squares[marked].sum()))
         marked[tied] = height >= _threshold(comm, height, squares[tied], missing)

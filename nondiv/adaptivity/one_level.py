@@ -7,7 +7,6 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from nondiv.adaptivity.policy_iteration import iterate_policies, optimal_control
 from nondiv.adaptivity.results import Solution, State
@@ -20,7 +19,7 @@ from nondiv.estimators.estimate import Estimate
 from nondiv.estimators.weighted import estimate_weighted
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.quadrature_rules import quadrature
-from nondiv.meshes.shared_index_maps import cellwise_space, sharing_nodes
+from nondiv.meshes.shared_index_maps import cellwise_function, sharing_nodes
 from nondiv.methods.base import Discretisation
 from nondiv.methods.common.pair import Approximation, Pair
 from nondiv.methods.galerkin import GalerkinForm
@@ -136,11 +135,7 @@ def solution_of(
 ) -> Solution:
     """Collective."""
     equation, cells = discrete.equation, discrete.cells
-    indicators = fem.Function(cellwise_space(cells.mesh), name="indicators")
-    indicators.x.array[indicators.function_space.dofmap.list[: cells.count, 0]] = np.sqrt(
-        found.eta_squared
-    )
-    indicators.x.scatter_forward()
+    indicators = cellwise_function(cells, np.sqrt(found.eta_squared), "indicators")
     u, companion = result.pair.u, discrete.companion.pair if discrete.companion else None
     w = sharing_nodes((result.admissible or result.pair).w, u)
     return Solution(

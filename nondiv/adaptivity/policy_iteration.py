@@ -7,7 +7,7 @@ from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.sampling import Sampler
 from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.quadrature_rules import quadrature
-from nondiv.meshes.shared_index_maps import cellwise_space
+from nondiv.meshes.shared_index_maps import cellwise_function
 from nondiv.methods.base import Discretisation
 from nondiv.support.errors import ConvergenceError
 from nondiv.support.parallel import allreduce, collective_errors
@@ -94,12 +94,10 @@ def optimal_control(discrete: Discretisation, sampler: Sampler) -> fem.Function:
     """The best control at each cell's centre. Collective."""
     assert discrete.equation.controls is not None
     cells, width = discrete.cells, discrete.equation.controls.labels.shape[1]
-    space = cellwise_space(cells.mesh, (width,) if width > 1 else ())
-    control = fem.Function(space, name="control")
+    controls = np.empty((cells.count, width))
     with collective_errors(cells.comm):
         for block in blocks(cells, quadrature(cells.type, 0)):
             active = sampler(block, discrete.pair.jet(block, discrete.coupled))
             for i, values in enumerate(active.control):
-                control.x.array[width * space.dofmap.list[block.index, 0] + i] = np.ravel(values)
-    control.x.scatter_forward()
-    return control
+                controls[block.index, i] = np.ravel(values)
+    return cellwise_function(cells, controls if width > 1 else controls[:, 0], "control")

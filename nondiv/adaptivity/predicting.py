@@ -8,7 +8,14 @@ import numpy as np
 
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.keys import point_keys
-from nondiv.support.parallel import Directory, allgather, allreduce, find_sorted, global_max
+from nondiv.support.parallel import (
+    Directory,
+    allgather,
+    allreduce,
+    anywhere,
+    find_sorted,
+    global_max,
+)
 from nondiv.support.types import Mask
 
 _AIM = 0.6  # A miss costs a whole level, and a margin only a few cells.
@@ -42,7 +49,7 @@ class Step:
         for done in range(rounds):
             graded = np.isin(point_keys(background.corners), self.vertices[self.halvings > done])
             marked = ((splits > done) | graded.any(axis=1)) & open_(background.corners)
-            if not allreduce(comm, np.count_nonzero(marked)):
+            if not anywhere(comm, marked):
                 break
             background = background.refine(marked, names)
             assert background.owned_previous is not None

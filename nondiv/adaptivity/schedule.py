@@ -10,9 +10,10 @@ import numpy as np
 from nondiv.equations.equation import Equation
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.exterior_facets import ExteriorFacets
-from nondiv.evaluation.quadrature_rules import quadrature, simplex
+from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.keys import point_keys
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 
 INSET = 1e-10  # Of the time. Data are read this far inside a stretch, on its own side of a jump.

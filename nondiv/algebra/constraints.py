@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from nondiv.support.parallel import Comm, global_offset
+from nondiv.support.parallel import Comm, everywhere, global_offset
 from nondiv.support.types import Mask
 
 
@@ -77,7 +75,7 @@ def nodal_constraint(
     freedom = np.full(count, width)
     freedom[held] = np.count_nonzero(directions, axis=1)
     size, used = comm.allreduce(int(freedom.sum())), np.ones((count, width), dtype=bool)
-    if comm.allreduce(bool((directions <= 1).all()), MPI.LAND):
+    if everywhere(comm, directions <= 1):
         used[held] = along.any(axis=1)
         kept = np.flatnonzero(used)
         starts = np.concatenate([[0], np.cumsum(used)])

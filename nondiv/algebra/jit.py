@@ -20,7 +20,7 @@ from dolfinx import fem, jit
 
 from nondiv.support.errors import NondivError
 from nondiv.support.locks import lock
-from nondiv.support.parallel import Comm, collective_errors
+from nondiv.support.parallel import Comm, collective_errors, everywhere
 
 _LONGEST_COMPILATION = 120  # Seconds. Without locks, an older unfinished file counts as stale.
 _ready: dict[str, fem.forms.CompiledForm] = {}
@@ -101,7 +101,7 @@ def _build(form: ufl.Form) -> None:
 def compiled(form: ufl.Form, comm: Comm) -> fem.Form:
     """The DOLFINx form. Its kernel is compiled at most once on a machine. Collective."""
     key = form.signature()
-    if not comm.allreduce(key in _ready, MPI.LAND):
+    if not everywhere(comm, key in _ready):
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         first = machine.rank == 0
         machine.Free()

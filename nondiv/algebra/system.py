@@ -20,6 +20,8 @@ from nondiv.algebra.jit import compiled
 from nondiv.algebra.linear_problem import FacetTerms, LinearProblem
 from nondiv.support.errors import NondivError
 from nondiv.support.limits import failed_allocation
+from nondiv.support.parallel import anywhere
+from nondiv.support.tensors import GENERIC_DIRECTION
 
 
 def without_inodes(matrix: PETSc.Mat) -> None:
@@ -108,7 +110,7 @@ class System(ExitStack):
 
     def _load(self, i: int) -> PETSc.Vec:
         result = self._vector(i, self.problem.load.get(i))
-        if self.comm.allreduce(bool(self.problem.facet_terms), MPI.LOR):
+        if anywhere(self.comm, bool(self.problem.facet_terms)):
             extra = fem.Function(self.unknowns[i].function.function_space).x
             for terms in self.problem.facet_terms:
                 values = np.einsum("ctb,ct->cb", terms.rows[i], terms.data)
@@ -214,7 +216,7 @@ class System(ExitStack):
         if unknown.mean and (wanted or unknown.inexact_mean):
             # By position, so that the choice does not depend on the rank count.
             points = unknown.function.function_space.tabulate_dof_coordinates()
-            height = points[: entries.local_size] @ [1.0, 0.618, 0.377]
+            height = points[: entries.local_size] @ GENERIC_DIRECTION
             lowest = self.comm.allreduce((height.min(initial=np.inf), self.comm.rank), MPI.MINLOC)
             if lowest[1] == self.comm.rank:
                 entries.array[height.argmin()] = -1.0

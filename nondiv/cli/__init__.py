@@ -20,25 +20,15 @@ from nondiv.adaptivity.enclosing import Enclosure, enclose
 from nondiv.adaptivity.evolving import evolve
 from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, print_output, printing, with_petsc_flags
 from nondiv.cli.problem_files import load_problem, times_in
-from nondiv.domains.boundary.in_2d import Corners as Corners
-from nondiv.domains.domain import Domain as Domain
-from nondiv.domains.from_file import read_mesh as read_mesh
-from nondiv.equations.problems import ProblemBase as ProblemBase
 from nondiv.methods.base import Scheme
 from nondiv.output.records import RECORD, read_record
 from nondiv.output.run import MARKINGS, METHODS, run, with_stored_settings
 from nondiv.output.series import run_series
 from nondiv.output.table import Table, Timetable
-from nondiv.output.table import echo as echo
 from nondiv.support.errors import InputError, NondivError, format_point
-from nondiv.support.errors import OutputError as OutputError
 from nondiv.support.limits import failed_allocation
-from nondiv.support.parallel import collective_errors as collective_errors
-from nondiv.support.process import discard as discard
 from nondiv.support.process import handle_signals, print_error
-from nondiv.support.python_files import run_file as run_file
 from nondiv.support.types import Record
-from nondiv.version import __version__ as __version__
 
 
 def _chosen[T](

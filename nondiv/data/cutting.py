@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nondiv.data.features import FeatureSearch, SearchedSubcells
-from nondiv.evaluation.quadrature_rules import at_points, edges, lattice
+from nondiv.evaluation.quadrature_rules import at_points, lattice
 from nondiv.evaluation.subcells import Subcells
+from nondiv.meshes.simplex_geometry import edge_vertices
 from nondiv.support.types import Mask, Points
 
 _MOST_CUTS = 16  # In a row, of one subcell.
@@ -56,7 +57,7 @@ def _next_cuts(
 ) -> tuple[Mask, np.ndarray, Points]:
     """Which subcells have an edge that a switch crosses; its vertices; and the point to cut at."""
     vertices, middle = sampled(search, subcells)
-    ends = edges(subcells.corners.shape[1] - 1)
+    ends = edge_vertices(subcells.corners.shape[1] - 1)
     first, second = vertices[:, ends[:, 0]], vertices[:, ends[:, 1]]
     # A curved zero set may enter and leave by one edge. A cut at its tip makes two crossings.
     curvature = 4 * (first + second - 2 * middle)

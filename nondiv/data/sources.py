@@ -45,21 +45,25 @@ class Pointwise:
         return self
 
 
-def call_on_points(
-    name: str, function: Callable[[np.ndarray], ArrayLike], x: np.ndarray
-) -> ArrayLike:
+def call_user_function[T](
+    name: str, hint: str, function: Callable[..., T], *arguments: object
+) -> T:
+    """Its result; or an `InputError` with the cause of its failure, and the `hint`."""
     try:
-        if type(function).__module__.startswith("scipy.interpolate"):
-            return np.moveaxis(np.asarray(function(x.T)), 0, -1)
-        return function(x)
-    except NondivError:
+        return function(*arguments)
+    except (NondivError, RecursionError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:120]
-        raise InputError(
-            f"The function {name} failed ({type(error).__name__}: {cause}). It is called with a "
-            "NumPy array of points, of the shape (d, n)."
-        ) from error
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:120]}"
+        raise InputError(f"The function {name} failed ({cause}). {hint}") from error
+
+
+def call_on_points(name: str, function: Callable[..., ArrayLike], x: np.ndarray) -> ArrayLike:
+    """A user's NumPy function or SciPy interpolator, at the points (d, n)."""
+    hint = "It is called with a NumPy array of points, of the shape (d, n)."
+    if type(function).__module__.startswith("scipy.interpolate"):
+        return np.moveaxis(np.asarray(call_user_function(name, hint, function, x.T)), 0, -1)
+    return call_user_function(name, hint, function, x)
 
 
 def takes_time(function: Callable[..., object]) -> bool:

@@ -7,9 +7,10 @@ import numpy as np
 from nondiv.data.cutting import cut
 from nondiv.data.features import Features, FeatureSearch, SearchedSubcells
 from nondiv.evaluation.blocks import SubcellBlock, subcell_blocks
-from nondiv.evaluation.quadrature_rules import composite, quadrature, simplex, with_probes
+from nondiv.evaluation.quadrature_rules import composite, quadrature, with_probes
 from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 
 _POINTS = 20_000

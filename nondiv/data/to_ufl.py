@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
-from nondiv.data.sources import Pointwise, PointwiseSource, Time, takes_time
+from nondiv.data.sources import Pointwise, PointwiseSource, Time, call_user_function, takes_time
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import owned_count
-from nondiv.support.errors import InputError, NondivError
+from nondiv.support.errors import InputError
 from nondiv.support.parallel import allgather
 from nondiv.support.types import Datum, Expression
 
@@ -40,15 +40,7 @@ def deep_recursion() -> Iterator[None]:
 
 def call[T](name: str, function: Callable[..., T], *arguments: object) -> T:
     """A user's function of UFL arguments, with advice if it was written for NumPy."""
-    try:
-        return function(*arguments)
-    except (NondivError, RecursionError):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:120]
-        raise InputError(
-            f"The function {name} failed ({type(error).__name__}: {cause}). {_SPELLING}"
-        ) from error
+    return call_user_function(name, _SPELLING, function, *arguments)
 
 
 def as_tensor(name: str, value: object) -> Expression:

@@ -15,7 +15,8 @@ from nondiv.domains.domain import Domain
 from nondiv.domains.labels import sides_of_box
 from nondiv.domains.region import BYTES_PER_CELL, region_of
 from nondiv.meshes.ancestry import Ancestry
-from nondiv.meshes.build import balanced_ranks, build_mesh, simplex_name
+from nondiv.meshes.build import balanced_ranks, build_mesh
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support import checks, memory
 from nondiv.support.errors import DomainError
 from nondiv.support.parallel import Comm
@@ -100,7 +101,7 @@ class Grid(Domain):
         ranks = np.repeat(balanced_ranks(comm, boxes.astype(float)), len(paths))
         indices = _share(comm, shape)
         points = _points(self.lines, indices)
-        mesh = build_mesh(comm, simplex_name(dim), cells, points, ranks)
+        mesh = build_mesh(comm, simplex(dim).name, cells, points, ranks)
         region = region_of(mesh, "all", precision=1e-15)
         start = replace(region.first_mesh, ancestry=_ancestry(self.lines, indices))
         self.region = replace(

@@ -3,8 +3,8 @@
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from nondiv.meshes.simplex_geometry import signed_volumes
 from nondiv.support.errors import DomainError, format_point
-from nondiv.support.tensors import adjugate
 
 
 def check_mesh(mesh: object) -> None:
@@ -31,12 +31,12 @@ def check_cells(corners: np.ndarray) -> None:
     """Refuse simplices that have no area or volume."""
     if not np.isfinite(corners).all():
         raise DomainError("The mesh has coordinates that are not finite. Mesh it again.")
-    sides = np.ascontiguousarray((corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0))
-    flat = np.abs(adjugate(sides)[1]) <= 1e-13 * np.abs(sides).max(axis=(0, 1)) ** len(sides)
+    dim, sizes = corners.shape[2], np.abs(corners[:, 1:] - corners[:, :1]).max(axis=(1, 2))
+    flat = np.abs(signed_volumes(corners)) <= 1e-13 * sizes**dim
     if flat.any():
         raise DomainError(
             f"The cell at {format_point(corners[flat][0].mean(axis=0))} is degenerate: it has no "
-            f"{'area' if len(sides) == 2 else 'volume'}. Mesh it again."
+            f"{'area' if dim == 2 else 'volume'}. Mesh it again."
         )
 
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
-from mpi4py import MPI
-
 import numpy as np
 
 from nondiv.data.features import Features
@@ -25,11 +23,12 @@ from nondiv.equations.boundary_conditions import (
     Where,
 )
 from nondiv.evaluation.exterior_facets import BoundaryBlock, ExteriorFacets
-from nondiv.evaluation.quadrature_rules import quadrature, simplex
+from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.ridges import Ridges, ridges_of
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.errors import InputError, format_point
-from nondiv.support.parallel import collective_errors, global_max
+from nondiv.support.parallel import anywhere, collective_errors, global_max
 from nondiv.support.tensors import dot
 from nondiv.support.types import Datum, Mask, Values
 
@@ -201,7 +200,7 @@ def read_boundary_conditions(
             for block in exterior.blocks(chosen, quadrature(simplex(cells.dim - 1), 9)):
                 values = evaluate(block)
                 fixes_constant |= not bc.dirichlet and bool(np.any(natural_terms(values, block)[1]))
-    fixes_constant = cells.comm.allreduce(fixes_constant, MPI.LOR)
+    fixes_constant = anywhere(cells.comm, fixes_constant)
 
     extension, why_no_extension = None, cast(str | None, f"{name} is given by its values alone")
     if not fields.functions:

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from nondiv.data.features import Features
@@ -35,7 +33,7 @@ from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.subcells import as_subcells
 from nondiv.meshes.cells import Cells
 from nondiv.support import checks
-from nondiv.support.parallel import collective_errors
+from nondiv.support.parallel import collective_errors, everywhere
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Datum, Formula
 
@@ -94,7 +92,7 @@ def _sample(
                 extremes.gamma(terms, block)
                 varying = [a for a in flatten(terms.A) if np.ndim(a)]
                 constant = constant and all((a == a[0]).all() for a in varying)
-    return bool(cells.comm.allreduce(constant, MPI.LAND))
+    return everywhere(cells.comm, constant)
 
 
 @deep_recursion()
@@ -113,9 +111,9 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     coefficients, controls = read_operators(region, solution)
     functions = coefficients.fields.functions
 
-    everywhere = as_subcells(cells, np.arange(cells.count))
+    all_cells = as_subcells(cells, np.arange(cells.count))
     subdivision = Subdivision(
-        Features([coefficients.only("Abc")], functions), cells, everywhere, diameter
+        Features([coefficients.only("Abc")], functions), cells, all_cells, diameter
     )
     may_degenerate = allowed_degeneracy(region.boundary, strict)
     alpha, exists = _alpha(coefficients, cells, subdivision, diameter, may_degenerate)

@@ -8,7 +8,7 @@ from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.ridges import Ridges
-from nondiv.support.errors import format_point
+from nondiv.support.errors import format_first
 from nondiv.support.parallel import collective_errors, global_max
 from nondiv.support.tensors import dot
 from nondiv.support.types import Matrix
@@ -51,6 +51,6 @@ def boundary_caveat(bcs: BoundaryConditions) -> str | None:
     # Beyond a right angle, the solution of Δu = f is not in H² there.
     obtuse = meets & (bcs.ridges.cosines > 1e-12)
     if obtuse.any():
-        where = format_point(min(bcs.ridges.corners[obtuse].mean(axis=1).tolist()))
+        where = format_first(bcs.ridges.corners[obtuse].mean(axis=1))
         return f"Dirichlet and Neumann parts meet at more than 90° at {where}"
     return None

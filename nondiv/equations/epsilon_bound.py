@@ -11,9 +11,10 @@ from nondiv.equations.cordes import LEAST_EPSILON, gamma_and_epsilon, invariants
 from nondiv.equations.hypotheses import Extremes
 from nondiv.equations.operators import Terms
 from nondiv.evaluation.blocks import subcell_blocks
-from nondiv.evaluation.quadrature_rules import quadrature, simplex
+from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 from nondiv.support.types import Entry
 

@@ -16,7 +16,7 @@ from nondiv.equations.corners import boundary_caveat
 from nondiv.equations.operators import Terms
 from nondiv.evaluation.blocks import Block
 from nondiv.meshes.boundary import Boundary
-from nondiv.support.errors import CordesError, DomainError, InputError, format_point
+from nondiv.support.errors import CordesError, DomainError, InputError, format_first, format_point
 from nondiv.support.parallel import Comm, allreduce, log
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Entry, Mask, Points
@@ -27,7 +27,7 @@ def domain_caveat(region: Region, bcs: BoundaryConditions, strict: bool | None) 
     reentrant = region.boundary.reentrant
     if len(reentrant):
         where = "corner" if region.dim == 2 else "edge through"
-        fault = f"The domain is not convex at the {where} {format_point(min(reentrant.tolist()))}"
+        fault = f"The domain is not convex at the {where} {format_first(reentrant)}"
         if strict:
             raise DomainError(f"{fault}. Leave strict=True out to solve with no bound.")
         if strict is not None:

@@ -19,9 +19,10 @@ from nondiv.estimators.quadrature_error import (
 )
 from nondiv.estimators.ray_quadrature import apexes, integrate_by_rays
 from nondiv.evaluation.blocks import Block, SubcellBlock, blocks, subcell_blocks
-from nondiv.evaluation.quadrature_rules import Rule, quadrature, simplex, with_probes
+from nondiv.evaluation.quadrature_rules import Rule, quadrature, with_probes
 from nondiv.evaluation.subcells import Subcells, as_subcells
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import Comm, allreduce, collective_errors, global_max
 from nondiv.support.tensors import dot
 from nondiv.support.types import Mask, Values

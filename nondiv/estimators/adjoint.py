@@ -28,9 +28,10 @@ from nondiv.estimators.value_estimate import ValueEstimate, curved_gaps, largest
 from nondiv.evaluation.blocks import orthonormal_expansion
 from nondiv.evaluation.integrands import join_blocks
 from nondiv.evaluation.locate import PointEvaluator
+from nondiv.evaluation.quadrature_rules import polynomial_count
 from nondiv.methods.common.dirichlet import JUMP_REACH
 from nondiv.methods.galerkin import GalerkinForm
-from nondiv.support.parallel import allreduce, global_max, normalised
+from nondiv.support.parallel import allreduce, anywhere, global_max, normalised
 from nondiv.support.types import Mask, Points
 
 # At the tip of a slit, the worst of corners, the errors reach 4 and 4.5 times the formulas.
@@ -72,7 +73,7 @@ class _Solves:
         self._discrete, cells, space = discrete, discrete.cells, discrete.pair.u.function_space
         self._function, volume = fem.Function(space), basix.cell.volume(cells.type)
         self._expand = orthonormal_expansion(space.ufl_element(), cells.type)[0] / math.sqrt(volume)
-        self._lower = math.comb(discrete.order - 1 + cells.dim, cells.dim)
+        self._lower = polynomial_count(discrete.order - 1, cells.dim)
 
     def in_cells(self, function: fem.Function) -> _InCells:
         nodal = function.x.array[self._discrete.nodes]
@@ -114,16 +115,14 @@ def _point_loads(discrete: GalerkinForm, points: Points) -> tuple[np.ndarray, Ma
     return loads, discrete.assembled(held)[discrete.nodes].any(axis=0)
 
 
-def _adjoint_of_mean(
-    discrete: GalerkinForm, solves: _Solves, volumes: np.ndarray
-) -> tuple[_InCells, np.ndarray, float]:
+def _adjoint_of_mean(discrete: GalerkinForm, solves: _Solves) -> tuple[_InCells, np.ndarray, float]:
     """z for the mean of u; each cell's part in the relative error of ∫z; and the part of rounding.
 
     The estimate needs a z that is about right. ∫z is also the mean of the exit time w, which solves
     γLw = −1. So its error shows, whatever the data, if the solve misses an amplification.
     """
     comm = discrete.cells.comm
-    mean = solves.sources(normalised(comm, volumes))
+    mean = solves.sources(normalised(comm, discrete.cells.volumes))
     load = join_blocks([inner.vectors(1.0) for inner in discrete.solved.inner], len(mean))
     w = solves.solve(load, _ROUGHLY**2, False).x.array[discrete.nodes]
     (mass, cell_vectors), average = unit_load_residual(discrete, w), np.sum(mean * w)
@@ -145,7 +144,7 @@ def _values(
     )
     unseen, sources = inside.inconsistency + facets.inconsistency, inside.sources + facets.sources
     inconsistency = solves.peak(cell_vectors + unseen, counted)
-    of_mean, adjoint_error, rounding = _adjoint_of_mean(discrete, solves, means.volumes)
+    of_mean, adjoint_error, rounding = _adjoint_of_mean(discrete, solves)
     far, (pollution, inconsistency_by_cell) = 0.0, np.zeros((2, cells.count))
     for z in [of_mean] if at is None else map(solves.adjoint, loads):
         own = (inside.mass + facets.mass) * z.oscillation + sources * z.size
@@ -172,7 +171,7 @@ def _values(
         global_max(comm, np.abs(u.nodal)),
     )
     traps = unresolved_traps(discrete, means)
-    trusted = relative <= 1 and not allreduce(comm, np.count_nonzero(traps))
+    trusted = relative <= 1 and not anywhere(comm, traps)
     return ValueEstimate(
         value=value,
         local=local,
@@ -196,11 +195,11 @@ def estimate_galerkin(
     values, derivatives = discrete.residuals()
     gaps = discrete.values.gaps(discrete.pair) + curved_gaps(discrete.exterior, discrete.pair)
     inside = cell_masses(discrete, values, sampler, means)
-    facets = facet_masses(discrete, derivatives, gaps, means.volumes)
+    facets = facet_masses(discrete, derivatives, gaps)
     residual = _Residual(inside, facets, discrete.form.cell_vectors(values, derivatives), gaps)
     del values, derivatives
     # η is about the L² error of the gradient, which has no finite norm at a jump of g.
-    reach = means.sizes ** (cells.dim - 2)
+    reach = cells.sizes ** (cells.dim - 2)
     squares = (
         (inside.mass + facets.mass) / (discrete.order * means.diffusivity)
     ) ** 2 / reach + gaps**2 * reach

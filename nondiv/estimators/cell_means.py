@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nondiv.estimators.value_estimate import sizes_and_volumes
 from nondiv.evaluation.integrands import cell_mean, join_blocks
 from nondiv.meshes.simplex_geometry import edge_vertices
 from nondiv.methods.galerkin import SEMI_DEFINITE, GalerkinForm
@@ -13,7 +12,7 @@ _MILDEST = 2.5
 
 
 class CellMeans:
-    """The means of γA and γc over each cell, with its size and volume."""
+    """The means of γA and γc over each cell."""
 
     def __init__(self, discrete: GalerkinForm) -> None:
         self._cells, self._degree, dim = discrete.cells, discrete.order, discrete.cells.dim
@@ -36,7 +35,6 @@ class CellMeans:
         # the r^λ of the flattest one, and measured errors are smaller by about λ².
         regular = dim == 3 and not discrete.equation.why_no_bound(discrete.equation.cordes)
         self._regularity = min(discrete.equation.corner_exponent**2, _MILDEST) if regular else 1.0
-        self.sizes, self.volumes = sizes_and_volumes(discrete.cells)
 
     def diffusion_deficit(self, A: Matrix, index: np.ndarray) -> Values:
         """About how many times γA at points of these cells is below its mean, in some direction.
@@ -54,7 +52,7 @@ class CellMeans:
         cells, k, c = self._cells, self._degree, self.reaction
         cofactors, determinant = adjugate(self._A)
         across = masses / (
-            4 * k * determinant ** (1 / cells.dim) * self.volumes ** (1 - 2 / cells.dim)
+            4 * k * determinant ** (1 / cells.dim) * cells.volumes ** (1 - 2 / cells.dim)
         )
         across /= self._regularity
         # Along a cell that is long in the metric of A, a residual meets far less resistance.
@@ -62,7 +60,7 @@ class CellMeans:
         # layer is thinner than the nodes are apart.
         edges = np.diff(cells.corners[:, edge_vertices(cells.dim)], axis=2)[:, :, 0].T
         longest = quadratic_form(cofactors, edges).max(axis=0) / determinant
-        along = masses * longest / (32 * cells.dim * k * self.volumes)
+        along = masses * longest / (32 * cells.dim * k * cells.volumes)
         seen = highest / 2 * np.maximum(np.sqrt(c * longest) / k, 1.0)
         errors = np.maximum(across, np.minimum(along, seen))
         # Where c dominates, the maximum principle gives less; a jump makes a layer of width √(a/c).

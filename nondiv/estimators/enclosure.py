@@ -23,7 +23,7 @@ from nondiv.evaluation.blocks import Block, SubcellBlock
 from nondiv.evaluation.locate import PointEvaluator
 from nondiv.methods.common.pair import Lift
 from nondiv.methods.dual import DualForm, Pole, curl, dual_parts
-from nondiv.support.parallel import allreduce, global_max, normalised
+from nondiv.support.parallel import allreduce, anywhere, global_max, normalised
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Vector
 
@@ -141,7 +141,7 @@ def point_interval(
     value = _lifted_value(discrete, lift) + change
     rounding = 1e-13 * global_max(comm, np.abs(discrete.pair.u.x.array))
     radius += unsure + math.sqrt(sums[3]) / 2 * found.energy_unresolved + rounding
-    if found.caveat or allreduce(comm, np.count_nonzero(dual.diverges[0])):
+    if found.caveat or anywhere(comm, dual.diverges[0]):
         radius = math.inf
     shares = normalised(comm, found.eta_squared) + normalised(
         comm, dual.controlled + quadrature_error

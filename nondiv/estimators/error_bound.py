@@ -21,7 +21,6 @@ from nondiv.estimators.value_estimate import (
     beyond_gradients,
     curved_gaps,
     estimate_values,
-    sizes_and_volumes,
     span_from_gradient,
 )
 from nondiv.evaluation.blocks import blocks
@@ -30,8 +29,15 @@ from nondiv.evaluation.quadrature_rules import quadrature, with_probes
 from nondiv.meshes.cells import Cells
 from nondiv.methods.base import Discretisation
 from nondiv.methods.common.pair import Approximation, Lift
-from nondiv.support.errors import format_point
-from nondiv.support.parallel import allreduce, collective_errors, global_max, log
+from nondiv.support.errors import format_first
+from nondiv.support.parallel import (
+    allgather,
+    allreduce,
+    anywhere,
+    collective_errors,
+    global_max,
+    log,
+)
 from nondiv.support.types import Mask
 
 _JUMP = 0.05  # A larger change of γA within a cell is taken for a jump.
@@ -56,9 +62,9 @@ def _too_coarse_for_lift(
     """The cells of the lift that may reach a place where g is not smooth, if any rank has one."""
     cells, wide = discrete.cells, diverges.copy()
     if result.lift is not None:
-        sizes = np.linalg.norm(np.ptp(cells.corners[result.lift.layer], axis=1), axis=1)
-        wide[result.lift.layer] |= 2 * sizes > discrete.equation.extension.clearance
-    return wide if allreduce(cells.comm, np.count_nonzero(wide)) else None
+        layer = result.lift.layer
+        wide[layer] |= 2 * cells.sizes[layer] > discrete.equation.extension.clearance
+    return wide if anywhere(cells.comm, wide) else None
 
 
 def _rounding(discrete: Discretisation) -> float:
@@ -105,10 +111,8 @@ def _on_the_cut(discrete: Discretisation, sampler: Sampler) -> Mask:
 
 def _first_place(cells: Cells, where: Mask) -> str | None:
     """The centre of one of these cells, if any rank has one. Collective."""
-    centre = cells.comm.allreduce(
-        min(cells.corners[where].mean(axis=1).tolist(), default=[np.inf]), min
-    )
-    return None if centre == [np.inf] else format_point(centre)
+    centres = allgather(cells.comm, cells.corners[where].mean(axis=1))
+    return format_first(centres) if len(centres) else None
 
 
 def _bound(equation: Equation, cordes: Cordes, norm: Mapping[str, float]) -> float:
@@ -135,7 +139,7 @@ def _values(
     squares: np.ndarray,
     relative: float,
 ) -> ValueEstimate:
-    cells, (size, volume) = discrete.cells, sizes_and_volumes(discrete.cells)
+    cells, size, volume = discrete.cells, discrete.cells.sizes, discrete.cells.volumes
     rough = local["certified_residual"] + local["certified_stabilisation"] + local["distance"]
     # Next to a peak of the Hessian's error lies one of the gradient's, a wavelength further down.
     slope = size / (discrete.order + 1) * np.sqrt(rough / volume)

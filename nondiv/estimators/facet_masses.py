@@ -6,9 +6,9 @@ from nondiv.data.subdivision import Subdivision
 from nondiv.equations.boundary_parts import BoundaryPart, natural_terms
 from nondiv.estimators.masses import ResidualMasses, effective
 from nondiv.evaluation.blocks import orthonormal_expansion
-from nondiv.evaluation.quadrature_rules import Rule, quadrature, simplex
+from nondiv.evaluation.quadrature_rules import Rule, quadrature
 from nondiv.evaluation.subcells import Subcells
-from nondiv.meshes.simplex_geometry import area_normals
+from nondiv.meshes.simplex_geometry import area_normals, simplex
 from nondiv.methods.galerkin import GalerkinForm
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
@@ -48,7 +48,7 @@ def _curving_errors(discrete: GalerkinForm, bc: BoundaryPart, chosen: Mask) -> n
 
 
 def facet_masses(
-    discrete: GalerkinForm, derivatives: list[np.ndarray], gaps: np.ndarray, volumes: np.ndarray
+    discrete: GalerkinForm, derivatives: list[np.ndarray], gaps: np.ndarray
 ) -> ResidualMasses:
     """Of a_e[∂ₙu], from each cell's own ∂ₙu and its largest error on the boundary. Collective."""
     exterior, cells, bcs = discrete.exterior, discrete.cells, discrete.equation.bcs
@@ -58,7 +58,7 @@ def facet_masses(
         discrete.facet_term.jumps(derivatives),
     )
     # An error on a Dirichlet facet is like a flux, of its size over the depth of the cell's centre.
-    depths = cells.dim / (cells.dim + 1) * volumes[exterior.cell_indices] / areas
+    depths = cells.dim / (cells.dim + 1) * cells.volumes[exterior.cell_indices] / areas
     fluxes = bcs.dirichlet[exterior.ancestors] * gaps[exterior.cell_indices] / depths
     fine, own = np.zeros((2, len(areas), 2 + len(discrete.nodes)))
     for bc, chosen in bcs.on(exterior, dirichlet=False):

@@ -132,11 +132,11 @@ def cell_masses(
     # itself has been extrapolated.
     unresolved = np.sqrt(found.unresolved) * ~found.diverges[0]
     exact = orthonormal_expansion(discrete.pair.u.ufl_element(), cells.type)[0].T @ moments
-    local = effective(mass, peak, means.volumes, 1 - 2 / cells.dim) + sources + unresolved
+    local = effective(mass, peak, cells.volumes, 1 - 2 / cells.dim) + sources + unresolved
     return ResidualMasses(
         mass + unresolved,
         local,
-        peak + unresolved / means.volumes,
+        peak + unresolved / cells.volumes,
         exact - by_form,
         sources,
         errors,

@@ -6,14 +6,14 @@ from functools import cache
 import basix
 import numpy as np
 
-from nondiv.evaluation.quadrature_rules import Rule
+from nondiv.evaluation.quadrature_rules import Rule, legendre
 from nondiv.support.types import Values
 
 
 @cache
 def _beyond_polynomials(cell: basix.CellType, degree: int, rule: Rule) -> np.ndarray:
     """Orthonormal rows that annihilate the polynomials' values at the rule's points."""
-    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, rule.points)
+    table = legendre(cell, degree, rule.points)
     basis, singular, _ = np.linalg.svd(table.T)
     return np.ascontiguousarray(basis[:, np.count_nonzero(singular > 1e-9 * singular[0]) :].T)
 

@@ -5,7 +5,6 @@ is integrated exactly. Towards a pole or a thin layer, the segments shrink geome
 """
 
 import itertools
-import math
 from collections.abc import Callable
 from functools import cache
 
@@ -16,13 +15,13 @@ from nondiv.data.features import NEAR, FeatureSearch, SearchedSubcells
 from nondiv.estimators.quadrature_error import geometric_tail, misfit
 from nondiv.evaluation.quadrature_rules import (
     Rule,
-    edges,
     lattice,
+    polynomial_count,
     quadrature,
-    simplex,
     with_probes,
 )
 from nondiv.evaluation.subcells import Subcells
+from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simplex
 from nondiv.support.types import Mask
 
 _MOST_LAYERS = 24
@@ -37,7 +36,7 @@ in those: (integrands + 1, segments), with the weight t^(d − 1)."""
 @cache
 def _directions(dim: int, degree: int) -> Rule:
     """A rule on the facet opposite the apex, with points to spare for a fit of this degree."""
-    base, needed = simplex(dim - 1), math.comb(degree + dim - 1, dim - 1)
+    base, needed = simplex(dim - 1), polynomial_count(degree, dim - 1)
     exact = next(n for n in itertools.count(degree) if len(quadrature(base, n).weights) >= needed)
     return with_probes(base, quadrature(base, exact), _INSET)
 
@@ -45,7 +44,7 @@ def _directions(dim: int, degree: int) -> Rule:
 def apexes(search: FeatureSearch, subcells: SearchedSubcells) -> tuple[Mask, np.ndarray]:
     """Which subcells need rays, and the vertex of each that is furthest from the zeros."""
     vertices, middles = sampled(search, subcells)
-    ends = edges(search.cells.dim)
+    ends = edge_vertices(search.cells.dim)
     # A quadratic lies between the least and the greatest of its Bernstein coefficients.
     hull = np.concatenate([vertices, 2 * middles - vertices[:, ends].mean(axis=2)], axis=1)
     low, high = hull.min(axis=1), hull.max(axis=1)
@@ -151,4 +150,4 @@ def integrate_by_rays(
     sideways = misfit(np.nan_to_num(sums[0].T, posinf=0), simplex(dim - 1), degree, rule)
     result[-1] += np.sqrt(sideways) * rule.weights.sum()
     result[-1] += _INSET * np.abs(result[0]) * (subcells.sharpness > 2).any(axis=1)
-    return result * np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    return result * np.abs(signed_volumes(corners))

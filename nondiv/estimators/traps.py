@@ -36,14 +36,14 @@ def unresolved_traps(discrete: GalerkinForm, means: CellMeans) -> Mask:
     table = join_blocks(rows, dim + 2)
     mean, (spread, divergence) = table[:dim], table[dim:]
     sink = (divergence < 0) & (spread > np.linalg.norm(mean, axis=0))
-    traps = sink & (-divergence * means.sizes**2 > dim * discrete.order * means.diffusivity)
+    traps = sink & (-divergence * cells.sizes**2 > dim * discrete.order * means.diffusivity)
 
     normals = exterior.boundary.normal_at(exterior.ancestors, exterior.corners.mean(axis=1))
     speed = np.sum(mean.T[exterior.cell_indices] * normals, axis=1)
     across = np.maximum(
         discrete.facet_term.on_boundary, _WEAKEST * means.diffusivity[exterior.cell_indices]
     )
-    pushed = speed * means.sizes[exterior.cell_indices] > discrete.order * across
+    pushed = speed * cells.sizes[exterior.cell_indices] > discrete.order * across
     traps[exterior.cell_indices[pushed & ~discrete.equation.bcs.dirichlet[exterior.ancestors]]] = (
         True
     )

@@ -7,20 +7,20 @@ of a dual problem. That has the same corners and coefficients, and so about the 
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cache
 
 import basix
 import numpy as np
 from dolfinx import fem
 
-from nondiv.evaluation.blocks import Block, blocks
+from nondiv.evaluation.blocks import Block, blocks, orthonormal_expansion
 from nondiv.evaluation.exterior_facets import ExteriorFacets
-from nondiv.evaluation.quadrature_rules import quadrature, simplex
+from nondiv.evaluation.quadrature_rules import polynomial_count, quadrature
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.methods.common.pair import Pair
 from nondiv.support.parallel import Comm, allreduce, global_max, normalised
-from nondiv.support.tensors import dot, parallelotope_volumes
-from nondiv.support.types import Element, Points, Vector
+from nondiv.support.tensors import dot
+from nondiv.support.types import Points, Vector
 
 _LOCAL = 2.0
 _POLLUTION = 2.0
@@ -109,30 +109,15 @@ def estimate_values(
     return ValueEstimate(near + far, _LOCAL * local, far * normalised(comm, squares), span)
 
 
-def sizes_and_volumes(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    corners = cells.corners
-    volumes = basix.cell.volume(cells.type) * parallelotope_volumes(corners)
-    return np.linalg.norm(np.ptp(corners, axis=1), axis=1), volumes
-
-
-@cache
-def _highest(element: Element) -> np.ndarray:
-    """From nodal values to the orthonormal coefficients of the polynomial's highest degree."""
-    own = element.basix_element
-    points, weights = basix.make_quadrature(own.cell_type, 2 * own.embedded_superdegree)
-    table = basix.tabulate_polynomials(
-        basix.PolynomialType.legendre, own.cell_type, own.embedded_superdegree, points
-    )
-    lower = math.comb(own.embedded_subdegree - 1 + points.shape[1], points.shape[1])
-    return (table * weights @ own.tabulate(0, points)[0, ..., 0])[lower:] / np.sqrt(weights.sum())
-
-
 def beyond_gradients(w: fem.Function, cells: Cells) -> np.ndarray:
     """In each cell, the root mean square of the part of w that the gradient of no u of the same
     degree can follow."""
     space = w.function_space
     nodal = w.x.array.reshape(-1, cells.dim)[space.dofmap.list[: cells.count]]
-    return np.linalg.norm(_highest(space.ufl_element()) @ nodal, axis=(1, 2))
+    element = space.ufl_element()
+    expansion = orthonormal_expansion(element, cells.type)[0]
+    highest = expansion[polynomial_count(element.embedded_subdegree - 1, cells.dim) :]
+    return np.linalg.norm(highest @ nodal, axis=(1, 2)) / math.sqrt(basix.cell.volume(cells.type))
 
 
 def curved_gaps(exterior: ExteriorFacets, pair: Pair) -> np.ndarray:

@@ -10,12 +10,7 @@ from nondiv.equations.sampling import Sampler
 from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
 from nondiv.estimators.estimate import Errors, Estimate, check_finite
 from nondiv.estimators.residuals import ResidualRange, squared_errors
-from nondiv.estimators.value_estimate import (
-    curved_gaps,
-    estimate_values,
-    sizes_and_volumes,
-    span_of,
-)
+from nondiv.estimators.value_estimate import curved_gaps, estimate_values, span_of
 from nondiv.evaluation.blocks import Block, SubcellBlock
 from nondiv.methods.common.pair import Approximation, SmoothJet
 from nondiv.methods.weighted import WeightedForm
@@ -69,7 +64,7 @@ def estimate_weighted(
     rho, omega = (
         f.x.array[nodes].mean(axis=1) for f in (discrete.weights.rho, discrete.weights.omega)
     )
-    size, volume = sizes_and_volumes(cells)
+    size, volume = cells.sizes, cells.volumes
     outer = discrete.values.gaps(discrete.pair) + curved_gaps(discrete.exterior, discrete.pair)
     squares = strong + gap + result.jumps + omega * outer**2 * size ** (cells.dim - 2)
 

@@ -10,11 +10,11 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from nondiv.evaluation.quadrature_rules import Rule
+from nondiv.evaluation.quadrature_rules import Rule, legendre
 from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.cells import Cells
 from nondiv.support.tensors import adjugate, dot
-from nondiv.support.types import Element, Matrix, Points, Values, Vector
+from nondiv.support.types import Element, Matrix, Values, Vector
 
 _BLOCK_POINTS = 24_000  # Keeps a block's temporaries in the processor's cache.
 
@@ -25,19 +25,13 @@ def tabulated(element: Element, rule: Rule) -> np.ndarray:
     return element.basix_element.tabulate(2, rule.points)[..., 0]
 
 
-def _legendre(cell: basix.CellType, degree: int, points: Points) -> np.ndarray:
-    return basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
-
-
 @cache
 def orthonormal_expansion(element: Element, cell: basix.CellType) -> np.ndarray:
     """The basis and its derivatives in orthonormal polynomials: (derivative, polynomial, basis)."""
     degree = element.embedded_superdegree
     points, weights = basix.make_quadrature(cell, 2 * degree)
     return (
-        _legendre(cell, degree, points)
-        * weights
-        @ element.basix_element.tabulate(2, points)[..., 0]
+        legendre(cell, degree, points) * weights @ element.basix_element.tabulate(2, points)[..., 0]
     )
 
 
@@ -102,7 +96,7 @@ class Block:
 
     def orthonormal(self, degree: int) -> np.ndarray:
         """The reference cell's orthonormal polynomials: (polynomials, points, cells or one)."""
-        return _legendre(self.cells.type, degree, self.rule.points)[..., None]
+        return legendre(self.cells.type, degree, self.rule.points)[..., None]
 
     def gradient(self, function: fem.Function) -> Matrix:
         """[component][axis]"""
@@ -160,6 +154,13 @@ class Block:
         inverse = self._jacobian[0]
         return [dot(reference, [row[j] for row in inverse]) for j in self._axes]
 
+    def facet_normals(self, reference: Vector) -> tuple[np.ndarray, np.ndarray]:
+        """Nanson's formula: the unit normals and the measure of facets, from their `area_normals`
+        on the reference cell."""
+        scaled = self.push(reference)
+        length = np.sqrt(dot(scaled, scaled))
+        return np.array(scaled) / length, np.abs(self.determinant) * length
+
     def _expand(self, function: fem.Function) -> tuple[Element, np.ndarray]:
         space = function.function_space
         nodal = function.x.array.reshape(-1, space.dofmap.index_map_bs)
@@ -204,7 +205,7 @@ class SubcellBlock(Block):
     def orthonormal(self, degree: int) -> np.ndarray:
         if degree not in self._polynomials:
             points = np.ascontiguousarray(self._reference.reshape(self.cells.dim, -1).T)
-            table = _legendre(self.cells.type, degree, points)
+            table = legendre(self.cells.type, degree, points)
             self._polynomials[degree] = table.reshape(len(table), *self.shape)
         return self._polynomials[degree]
 

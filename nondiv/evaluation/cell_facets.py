@@ -7,13 +7,12 @@ import basix
 import numpy as np
 from dolfinx import la
 
-from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.exterior_facets import on_facet
 from nondiv.evaluation.quadrature_rules import Rule
 from nondiv.meshes.build import vertex_keys
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import area_normals, facet_vertices
-from nondiv.support.tensors import dot
+from nondiv.support.tensors import GENERIC_DIRECTION
 
 
 @cache
@@ -36,7 +35,7 @@ def _places(rule: Rule) -> np.ndarray:
     count = barycentric.shape[1]
     places = np.zeros((*count * [count], len(barycentric)), dtype=np.int32)
     for order in itertools.permutations(range(count)):
-        heights = barycentric[:, order] @ np.array([1.0, 0.318310, 0.0])[:count]
+        heights = barycentric[:, order] @ GENERIC_DIRECTION[:count]
         places[order] = np.argsort(np.argsort(heights))
     return places
 
@@ -46,10 +45,11 @@ class CellFacets:
 
     Attributes:
         rule: The given rule for a facet, on each facet of the reference cell in turn.
+        normals: The outer `area_normals` of the reference cell at its points.
     """
 
     def __init__(self, cells: Cells, rule: Rule) -> None:
-        self.rule, self._normals = _on_all_facets(cells.type, rule)
+        self.rule, self.normals = _on_all_facets(cells.type, rule)
         self._each, dim, topology = len(rule.points), cells.dim, cells.mesh.topology
         topology.create_entities(dim - 1)
         numbers = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[: cells.count]
@@ -57,12 +57,6 @@ class CellFacets:
         slots = self._each * numbers[..., None] + _places(rule)[*np.moveaxis(orders, 2, 0)]
         self._slots = np.ascontiguousarray(slots.reshape(cells.count, len(self.rule.points)).T)
         self._sums = la.vector(topology.index_map(dim - 1), self._each)
-
-    def normals(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """On a block with `rule`: the outer unit normals, and the measure, by Nanson's formula."""
-        scaled = block.push(self._normals)
-        length = np.sqrt(dot(scaled, scaled))
-        return np.array(scaled) / length, np.abs(block.determinant) * length
 
     def rows(self, local: np.ndarray | int) -> np.ndarray:
         """Those of the points on the facets with these local numbers: (points, facets)."""

@@ -8,12 +8,11 @@ import numpy as np
 from dolfinx import fem
 
 from nondiv.evaluation.blocks import Block, SubcellBlock, chunks
-from nondiv.evaluation.nodes import sum_at_nodes
 from nondiv.evaluation.quadrature_rules import Rule, at_points
 from nondiv.evaluation.subcells import Subcells, as_subcells
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.simplex_geometry import area_normals, facet_vertices
+from nondiv.meshes.simplex_geometry import area_normals, box_diagonals, facet_vertices
 from nondiv.support.types import Element, Mask, Points
 
 
@@ -89,11 +88,9 @@ class FacetBlock(BoundaryBlock):
 
     @cached_property
     def measure(self) -> np.ndarray:
-        """The weights for an integral over the facets, by Nanson's formula."""
-        cell = self.cells.type
-        corners = basix.geometry(cell)[basix.topology(cell)[-2][self.local]]
-        area = np.linalg.norm(np.array(self.push(area_normals(corners[None])[0])), axis=0)
-        return self.rule.weights[:, None] * np.abs(self.determinant) * area
+        """The weights for an integral over the facets."""
+        corners = basix.geometry(self.cells.type)[facet_vertices(self.cells.dim)[[self.local]]]
+        return self.rule.weights[:, None] * self.facet_normals(area_normals(corners)[0])[1]
 
 
 class ExteriorFacets:
@@ -109,7 +106,7 @@ class ExteriorFacets:
         self.cell_indices, self.local_indices = cells.exterior_facets
         self.corners = cells.exterior_facet_corners[1]
         self.ancestors = cells.exterior_facet_ancestors(boundary)
-        self.sizes = np.linalg.norm(np.ptp(self.corners, axis=1), axis=1)
+        self.sizes = box_diagonals(self.corners)
 
     def blocks(self, chosen: Mask, rule: Rule) -> Iterator[FacetBlock]:
         """The chosen facets, with a rule for a facet."""
@@ -134,14 +131,6 @@ class ExteriorFacets:
             closure, rule = _facet_nodes(space.ufl_element(), local, inset)
             block = snap_to_axes(FacetBlock(self, rows, local, rule))
             yield block, space.dofmap.list[block.index][:, closure].T
-
-    def node_mask(self, space: fem.FunctionSpace, chosen: Mask) -> Mask:
-        """Whether each owned and ghost node lies on a chosen facet. Collective."""
-        closure = np.array(space.ufl_element().basix_element.entity_closure_dofs[-2])
-        nodes = space.dofmap.list[
-            self.cell_indices[chosen, None], closure[self.local_indices[chosen]]
-        ].ravel()
-        return sum_at_nodes(space, nodes, np.ones((len(nodes), 1)))[:, 0] > 0
 
     def subcells(self, chosen: Mask) -> Subcells:
         return as_subcells(self.cells, self.cell_indices[chosen], self.local_indices[chosen])

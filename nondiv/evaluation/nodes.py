@@ -11,7 +11,7 @@ from nondiv.evaluation.quadrature_rules import Rule, at_points
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import Cells, corners_of
 from nondiv.support.tensors import unit
-from nondiv.support.types import Element, Points
+from nondiv.support.types import Element, Mask, Points
 
 
 @cache
@@ -43,15 +43,20 @@ def distances(points: Points, targets: Points) -> np.ndarray:
     return KDTree(targets, balanced_tree=False, compact_nodes=False).query(points)[0]
 
 
+def vertex_points(vertices: fem.FunctionSpace, cells: Cells) -> Points:
+    """The owned and ghost nodes of a P1 space."""
+    numbering = vertices.dofmap.index_map
+    points = np.empty((numbering.size_local + numbering.num_ghosts, cells.dim))
+    points[vertices.dofmap.list] = corners_of(cells.mesh, slice(None))
+    return points
+
+
 def vertex_parents(vertices: fem.FunctionSpace, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """`Ancestry.parents` for the owned nodes of a P1 space. Collective."""
-    nodes, numbering = vertices.dofmap.list, vertices.dofmap.index_map
+    nodes, numbering = vertices.dofmap.list[: cells.count], vertices.dofmap.index_map
     numbers = np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
-    points = np.empty((len(numbers), cells.dim))
-    points[nodes] = corners_of(cells.mesh, slice(None))
-    parents, weights = cells.ancestry.parents(
-        cells.comm, points, numbers, nodes[: cells.count], cells.origin
-    )
+    points = vertex_points(vertices, cells)
+    parents, weights = cells.ancestry.parents(cells.comm, points, numbers, nodes, cells.origin)
     return parents[: numbering.size_local], weights[: numbering.size_local]
 
 
@@ -62,9 +67,11 @@ def _facet_nodes(space: fem.FunctionSpace, cells: Cells) -> tuple[np.ndarray, np
     return owners[:, None], closure[local]
 
 
-def on_boundary(space: fem.FunctionSpace, cells: Cells) -> np.ndarray:
-    """Whether each owned and ghost node lies on the boundary. Collective."""
-    nodes = space.dofmap.list[_facet_nodes(space, cells)].ravel()
+def on_boundary(space: fem.FunctionSpace, cells: Cells, facets: Mask | None = None) -> Mask:
+    """Whether each owned and ghost node lies on an exterior facet, or on one of these `facets`.
+    Collective."""
+    nodes = space.dofmap.list[_facet_nodes(space, cells)]
+    nodes = (nodes if facets is None else nodes[facets]).ravel()
     return sum_at_nodes(space, nodes, np.ones((len(nodes), 1)))[:, 0] > 0
 
 

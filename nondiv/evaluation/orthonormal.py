@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from nondiv.evaluation.blocks import Block, SubcellBlock, orthonormal_expansion
+from nondiv.evaluation.quadrature_rules import polynomial_count
 from nondiv.meshes.cells import Cells
 from nondiv.support.types import Element, Values
 
@@ -33,7 +34,7 @@ def projected(
     cells: Cells, degree: int, some: Iterable[SubcellBlock], values: Callable[[Block], Values]
 ) -> np.ndarray:
     """The L² projection, from blocks of subcells that cover the cells."""
-    result = np.zeros((cells.count, math.comb(degree + cells.dim, cells.dim)))
+    result = np.zeros((cells.count, polynomial_count(degree, cells.dim)))
     for block in some:
         np.add.at(result, block.index, block.moments(values(block), degree))
     return result
@@ -41,7 +42,7 @@ def projected(
 
 def estimated_max(coefficients: np.ndarray, cells: Cells, above: int | None = None) -> np.ndarray:
     """About the largest value in each cell; of the part beyond the degree `above`, if given."""
-    first = 0 if above is None else math.comb(above + cells.dim, cells.dim)
+    first = 0 if above is None else polynomial_count(above, cells.dim)
     # The values of a polynomial peak at about twice their root mean square.
     return (
         2

@@ -5,12 +5,15 @@ do not depend on the order of a cell's vertices.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cache
 
 import basix
 import numpy as np
 from basix import CellType
+
+from nondiv.meshes.simplex_geometry import simplex
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +69,13 @@ def composite(cell: CellType, degree: int, parts: int) -> Rule:
     return Rule(points, np.tile(rule.weights, parts**dim) / parts**dim)
 
 
-def simplex(dim: int) -> CellType:
-    return (CellType.point, CellType.interval, CellType.triangle, CellType.tetrahedron)[dim]
-
-
 @cache
 def lattice(dim: int, degree: int, inset: float = 0.0) -> Rule:
     """Evenly spaced points of a simplex, drawn towards its centre: the vertices, and then the
-    points on each of `edges` in turn."""
+    points on each of `edge_vertices` in turn."""
     variant = basix.LagrangeVariant.equispaced
     points = basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant).points
     return at_points(points + inset * (1 / (dim + 1) - points))
-
-
-@cache
-def edges(dim: int) -> np.ndarray:
-    return np.array(basix.topology(simplex(dim))[1])
 
 
 @cache
@@ -91,3 +85,13 @@ def inset_lattice(cell: CellType, degree: int) -> Rule:
         cell, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
     )
     return at_points(points + 1e-6 * (points.mean(axis=0) - points))
+
+
+def legendre(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:
+    """The reference cell's orthonormal polynomials, by rising degree: (polynomials, points)."""
+    return basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
+
+
+def polynomial_count(degree: int, dim: int) -> int:
+    """The dimension of the polynomials of this total degree."""
+    return math.comb(degree + dim, dim)

@@ -10,9 +10,8 @@ import basix
 import numpy as np
 
 from nondiv.meshes.cells import Cells
+from nondiv.support.tensors import GENERIC_DIRECTION
 from nondiv.support.types import Points
-
-_LOPSIDED = np.array([1.0, 0.618034, 0.414214])
 
 
 @cache
@@ -72,5 +71,7 @@ def as_subcells(cells: Cells, index: np.ndarray, facets: np.ndarray | None = Non
         index, local = np.repeat(index, 2), np.tile([[0, 1, 3], [0, 2, 3]], (len(index), 1))
     else:
         local = np.tile(np.arange(cells.dim + 1), (len(index), 1))
-    order = np.argsort(cells.corners[index[:, None], local] @ _LOPSIDED[: cells.dim], axis=1)
+    order = np.argsort(
+        cells.corners[index[:, None], local] @ GENERIC_DIRECTION[: cells.dim], axis=1
+    )
     return Subcells(index, basix.geometry(cells.type)[np.take_along_axis(local, order, axis=1)])

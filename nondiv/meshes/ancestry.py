@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nondiv.meshes.keys import point_keys
-from nondiv.support.parallel import Comm, Directory, allreduce
+from nondiv.support.parallel import Comm, Directory, anywhere
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Ancestry:
         table = np.column_stack([self.rows[:, 1:], self.weights.view(np.int64)])
         has_parents, rows = Directory(comm, self.rows[:, 0], table).find(keys)
         vertices, wanted = Directory(comm, keys, numbers), rows[:, :2]
-        if allreduce(comm, np.count_nonzero(vertices[keys] != numbers)):
+        if anywhere(comm, vertices[keys] != numbers):
             # A place on a slit has two vertices, but only one within a cell of the domain's own
             # mesh. Each such cell that holds a vertex holds its parents.
             held, holders = of_cells.ravel(), np.repeat(origin, of_cells.shape[1])

@@ -7,6 +7,7 @@ import numpy as np
 
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.simplex_geometry import signed_volumes
 from nondiv.support.parallel import Comm
 
 SMALLEST_CELL = 1e-9  # Of its coordinates. Second derivatives need the other digits.
@@ -59,7 +60,7 @@ class LevelMesh:
         names = np.empty(self.source.max(initial=-1) + 1, dtype=np.int64)
         order = np.arange(len(corners))
         if len(names) < len(corners):
-            order = np.argsort(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])))
+            order = np.argsort(np.abs(signed_volumes(corners)))
         names[self.source[order]] = cell_keys(corners)[order]
         return names
 

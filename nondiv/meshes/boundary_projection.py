@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import facet_vertices, signed_volumes
-from nondiv.support.errors import format_point
-from nondiv.support.parallel import Comm, Directory, allgather, allreduce, log
+from nondiv.support.errors import format_first
+from nondiv.support.parallel import Comm, Directory, allgather, anywhere, log
 
 _KEPT_VOLUME = 0.4  # Of a cell, before inner vertices give way,
 _LEAST_VOLUME = 0.1  # and before boundary vertices lag.
@@ -78,7 +78,7 @@ def _without_folds(
 
     for _ in range(_RINGS[cells.dim]):
         tight = flattened(_KEPT_VOLUME) & ~outer[nodes].all(axis=1)
-        if not allreduce(comm, np.count_nonzero(tight)):
+        if not anywhere(comm, tight):
             break
         stuck = vertices_of(tight & zone[nodes].all(axis=1))
         zone |= vertices_of(tight | stuck[nodes].any(axis=1))
@@ -88,10 +88,10 @@ def _without_folds(
         targets = np.where(free[:, None], points + moves[numbers], targets)
     for attempt in itertools.count():
         tight = flattened(_LEAST_VOLUME)
-        if not allreduce(comm, np.count_nonzero(tight)):
+        if not anywhere(comm, tight):
             break
         if attempt == 0:
-            where = format_point(min(allgather(comm, points[nodes[tight]].mean(axis=1)).tolist()))
+            where = format_first(allgather(comm, points[nodes[tight]].mean(axis=1)))
             message = f"Cells near {where} are too flat to follow the curved boundary fully yet."
             log(comm, logging.WARNING, message)
         lagging, kept = vertices_of(tight), 0.5 * (attempt < _HALVINGS)

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import graph
 from dolfinx.mesh import CellType, Mesh, build_dual_graph, create_mesh
 
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support import communicators
 from nondiv.support.parallel import (
     Comm,
@@ -92,10 +93,6 @@ def build_mesh(
     return create_mesh(comm, nodes, domain, points, lambda *_: destinations._cpp_object)  # noqa: SLF001
 
 
-def simplex_name(dim: int) -> str:
-    return "triangle" if dim == 2 else "tetrahedron"
-
-
 def mesh_from_cells(
     comm: Comm,
     keys: np.ndarray,
@@ -110,7 +107,7 @@ def mesh_from_cells(
     distinct, first, inverse = np.unique(keys.ravel(), return_index=True, return_inverse=True)
     numbers, points = global_numbering(comm, distinct, nodes.reshape(-1, dim)[first])
     cells = numbers[inverse].reshape(keys.shape)
-    return build_mesh(comm, simplex_name(dim), cells, points, ranks, ghosts=ghosts, degree=degree)
+    return build_mesh(comm, simplex(dim).name, cells, points, ranks, ghosts=ghosts, degree=degree)
 
 
 def mesh_from_arrays(comm: Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
@@ -118,7 +115,7 @@ def mesh_from_arrays(comm: Comm, points: np.ndarray, cells: np.ndarray) -> Mesh:
     mine = np.array_split(cells, comm.size)[comm.rank]
     ranks = balanced_ranks(comm, points[mine].mean(axis=1))
     block = np.array_split(points, comm.size)[comm.rank]
-    return build_mesh(comm, simplex_name(points.shape[1]), mine, block, ranks)
+    return build_mesh(comm, simplex(points.shape[1]).name, mine, block, ranks)
 
 
 def vertex_keys(mesh: Mesh, count: int) -> np.ndarray:

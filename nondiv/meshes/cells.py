@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 
 from nondiv.meshes.ancestry import Ancestry
 from nondiv.meshes.boundary import Boundary
-from nondiv.meshes.simplex_geometry import boundary_facets
+from nondiv.meshes.simplex_geometry import boundary_facets, box_diagonals, signed_volumes
 from nondiv.support.types import Coordinates
 
 
@@ -57,6 +57,15 @@ class Cells:
     @cached_property
     def corners(self) -> np.ndarray:
         return corners_of(self.mesh, slice(self.count))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return box_diagonals(self.corners)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """Those of the straight cells."""
+        return basix.cell.volume(self.type) * np.abs(signed_volumes(self.corners))
 
     @cached_property
     def exterior_facets(self) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from nondiv.meshes.simplex_arrays import SimplexArrays
 from nondiv.meshes.simplex_geometry import facet_vertices, signed_volumes
 from nondiv.support.parallel import (
     Directory,
-    allreduce,
+    anywhere,
     collective_errors,
     global_max,
     global_numbering,
@@ -89,7 +89,7 @@ def _snap(
     while True:
         corners = np.where(moved[..., None], targets, mesh.corners)
         flattened = signed_volumes(corners) / signed_volumes(mesh.corners) < _KEPT_AREA
-        if allreduce(mesh.comm, np.count_nonzero(flattened)) == 0:
+        if not anywhere(mesh.comm, flattened):
             ancestry = mesh.ancestry.moved(mesh.comm, mesh.corners[moved], corners[moved])
             return replace(mesh, corners=corners, ancestry=ancestry), moved
         moved[moved] = ~_among(mesh, mesh.keys[flattened].ravel(), mesh.keys[moved])

@@ -6,6 +6,7 @@ import numpy as np
 
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.keys import cell_keys
+from nondiv.support.tensors import GENERIC_DIRECTION
 from nondiv.support.types import Mask, Points
 
 
@@ -38,7 +39,7 @@ def ridges_of(boundary: Boundary) -> Ridges:
     middles = corners.mean(axis=2).reshape(-1, dim)
     normals = boundary.normal_at(own, middles)
     # Along a slit four facets meet in the same place; the two that face alike belong together.
-    order = np.lexsort((np.sign(normals @ np.array([1.0, 0.618, 0.414])[:dim]), keys))
+    order = np.lexsort((np.sign(normals @ GENERIC_DIRECTION[:dim]), keys))
     twin = np.empty_like(order)
     twin[order] = order.reshape(-1, 2)[:, ::-1].ravel()
     rise = np.sum((boundary.facets.mean(axis=1)[own[twin]] - middles) * normals, axis=1)

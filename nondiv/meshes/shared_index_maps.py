@@ -1,12 +1,12 @@
 """Spaces that borrow an index map. A new one holds one of MPI's few communicators."""
 
-from mpi4py import MPI
-
 import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem, graph
 from dolfinx.common import IndexMap
-from dolfinx.mesh import Mesh
+
+from nondiv.meshes.cells import Cells
+from nondiv.support.parallel import everywhere
 
 
 def _borrowing(space: fem.FunctionSpace, index_map: IndexMap) -> fem.FunctionSpace:
@@ -15,7 +15,7 @@ def _borrowing(space: fem.FunctionSpace, index_map: IndexMap) -> fem.FunctionSpa
     equal = old.index_map.local_range == index_map.local_range and np.array_equal(
         old.index_map.ghosts, index_map.ghosts
     )
-    if not mesh.comm.allreduce(equal, MPI.LAND):
+    if not everywhere(mesh.comm, equal):
         return space
     nodes = graph.adjacencylist(np.array(old.list))._cpp_object  # noqa: SLF001
     dofmap = cpp.fem.DofMap(old.dof_layout, index_map, old.index_map_bs, nodes, old.bs)
@@ -23,10 +23,16 @@ def _borrowing(space: fem.FunctionSpace, index_map: IndexMap) -> fem.FunctionSpa
     return fem.FunctionSpace(mesh, space.ufl_element(), cpp.fem.FunctionSpace_float64(*parts))
 
 
-def cellwise_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
-    """DG0, on the index map of the cells. Collective."""
-    space = fem.functionspace(mesh, basix.ufl.element("DG", mesh.basix_cell(), 0, shape=shape))
-    return _borrowing(space, mesh.topology.index_map(mesh.topology.dim))
+def cellwise_function(cells: Cells, values: np.ndarray, name: str = "f") -> fem.Function:
+    """The DG0 function with a row of values for each owned cell, on the index map of the cells.
+    Collective."""
+    element = basix.ufl.element("DG", cells.type, 0, shape=values.shape[1:])
+    space = fem.functionspace(cells.mesh, element)
+    space = _borrowing(space, cells.mesh.topology.index_map(cells.dim))
+    function = fem.Function(space, name=name)
+    function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[: cells.count, 0]] = values
+    function.x.scatter_forward()
+    return function
 
 
 def sharing_nodes(function: fem.Function | None, other: fem.Function) -> fem.Function | None:

@@ -11,8 +11,8 @@ from dolfinx.mesh import Mesh
 from nondiv.meshes.ancestry import Ancestry
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.build import mesh_from_cells
-from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simplex_type
-from nondiv.support.parallel import Comm, Directory, allreduce, global_max
+from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simplex
+from nondiv.support.parallel import Comm, Directory, anywhere, global_max
 from nondiv.support.tensors import adjugate
 
 _LEAST_JACOBIAN = 0.02  # Against that of the straight cell.
@@ -63,7 +63,7 @@ class SimplexArrays:
         at_boundary = np.flatnonzero(outer.any(axis=1))
         for attempt in itertools.count():
             folded = at_boundary[_folded(self.corners[at_boundary], middles[at_boundary])]
-            if allreduce(self.comm, len(folded)) == 0:
+            if not anywhere(self.comm, len(folded)):
                 break
             listed = edges[folded].ravel()
             eased = Directory(self.comm, listed, listed).find(edges[at_boundary].ravel())[0]
@@ -76,7 +76,7 @@ class SimplexArrays:
 @cache
 def _slopes(dim: int) -> np.ndarray:
     """The quadratic basis's derivatives on a lattice: (axis, point, node)."""
-    cell = simplex_type(dim)
+    cell = simplex(dim)
     element = basix.create_element(basix.ElementFamily.P, cell, 2)
     lattice = basix.create_lattice(cell, 2 * dim - 2, basix.LatticeType.equispaced, True)
     return element.tabulate(1, lattice)[1:, ..., 0]

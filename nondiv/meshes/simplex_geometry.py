@@ -1,5 +1,7 @@
 """The facets of simplices."""
 
+from functools import cache
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
@@ -19,13 +21,15 @@ def boundary_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return cells, np.argmax(of_cells[cells] == facets[:, None], axis=1)
 
 
-def simplex_type(dim: int) -> basix.CellType:
-    return basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
+def simplex(dim: int) -> basix.CellType:
+    """The cell type of the simplex of this dimension."""
+    return basix.CellType[("point", "interval", "triangle", "tetrahedron")[dim]]
 
 
+@cache
 def facet_vertices(dim: int) -> np.ndarray:
     """The vertices of each facet of a simplex. Facet i lies opposite vertex i."""
-    return np.array(basix.topology(simplex_type(dim))[dim - 1])
+    return np.array(basix.topology(simplex(dim))[dim - 1])
 
 
 def area_normals(facets: np.ndarray) -> np.ndarray:
@@ -42,14 +46,21 @@ def components(count: int, pairs: np.ndarray) -> np.ndarray:
     return csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
+@cache
 def edge_vertices(dim: int) -> np.ndarray:
     """The ends of each edge of a simplex, in the order of a quadratic cell's nodes."""
-    return np.array(basix.topology(simplex_type(dim))[1])
+    return np.array(basix.topology(simplex(dim))[1])
 
 
 def signed_volumes(corners: np.ndarray) -> np.ndarray:
-    """Of simplices (cells, vertices, d), times d!."""
-    return adjugate((corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0))[1]
+    """The determinant of the map from the reference cell, for corners (cells, vertices, d)."""
+    edges = corners[:, 1 : 1 + corners.shape[2]] - corners[:, :1]
+    return adjugate(np.ascontiguousarray(edges.transpose(1, 2, 0)))[1]
+
+
+def box_diagonals(corners: np.ndarray) -> np.ndarray:
+    """The size h of cells or facets (n, vertices, d): the diagonal of each one's bounding box."""
+    return np.linalg.norm(np.ptp(corners, axis=1), axis=1)
 
 
 def facet_coordinates(sides: np.ndarray, offsets: np.ndarray) -> np.ndarray:

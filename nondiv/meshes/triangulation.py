@@ -18,7 +18,7 @@ from nondiv.meshes.fitting import fit
 from nondiv.meshes.level_sets import LevelSet
 from nondiv.meshes.simplex_arrays import SimplexArrays
 from nondiv.support import communicators
-from nondiv.support.parallel import Comm, Directory, allreduce, global_max, global_offset
+from nondiv.support.parallel import Comm, Directory, allreduce, anywhere, global_max, global_offset
 
 _IMBALANCE = 1.12
 _SHEAR = 1e-4 * np.array([[1.0, 0.37, 0.21], [0.0, -0.53, 0.83], [0.0, 0.0, 0.29]])
@@ -139,7 +139,7 @@ class Triangulation:
             x[:] = project_to_boundary(Cells(fine, origin), self.boundary, start, end)
         ancestry = self.ancestry.extended(x[new], start[new], end[new], 0.5)
         pushed = (start == end).all(axis=1) & (x != start).any(axis=1)
-        if allreduce(self.comm, np.count_nonzero(pushed)):
+        if anywhere(self.comm, pushed):
             ancestry = ancestry.moved(self.comm, start[pushed], x[pushed])
         result = Triangulation(fine, origin, self.boundary, previous, ancestry, self.metric)
         average = float(allreduce(self.comm, result.count)) / self.comm.size

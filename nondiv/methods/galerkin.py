@@ -12,8 +12,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 
 from nondiv.algebra.linear_problem import LinearProblem
@@ -40,7 +38,7 @@ from nondiv.methods.common.spaces import (
     lagrange,
 )
 from nondiv.methods.common.streamlines import upwind_test
-from nondiv.support.parallel import collective_errors, global_max
+from nondiv.support.parallel import anywhere, collective_errors, global_max
 from nondiv.support.types import Values, Vector
 
 SEMI_DEFINITE = 1e-4  # Such an A counts as one with this ratio of eigenvalues.
@@ -236,7 +234,7 @@ class GalerkinForm(Discretisation):
         anisotropic, or the drift dominates. Collective."""
         anisotropy = max(1.0, self.cordes.condition / 3) ** 0.5 if self.cells.dim == 2 else 1.0
         upwind = any(len(inner.Q) > 1 for inner in self.form.inner)
-        return 1.8 * anisotropy * (4 if self.cells.comm.allreduce(upwind, MPI.LOR) else 1)
+        return 1.8 * anisotropy * (4 if anywhere(self.cells.comm, upwind) else 1)
 
     @property
     def integrates_exactly(self) -> bool:
@@ -246,7 +244,7 @@ class GalerkinForm(Discretisation):
         if unresolved or cells.curved or not equation.linear:
             return False
         varying = any(varies(entry) for terms in self.terms for entry in terms.entries())
-        return not cells.comm.allreduce(varying, MPI.LOR)
+        return not anywhere(cells.comm, varying)
 
     @property
     def _symmetric(self) -> bool:

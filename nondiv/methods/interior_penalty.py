@@ -12,7 +12,7 @@ from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.meshes.cells import Cells, corners_of
-from nondiv.meshes.simplex_geometry import area_normals, facet_vertices
+from nondiv.meshes.simplex_geometry import area_normals, facet_vertices, signed_volumes
 from nondiv.methods.base import Discretisation, SimplexScheme
 from nondiv.methods.common.ls_ns_forms import conforming_jet
 from nondiv.methods.common.pair import Approximation, Pair
@@ -55,7 +55,7 @@ def _inverse_size(cells: Cells) -> fem.Function:
     facets = corners[:, facet_vertices(cells.dim)].reshape(-1, cells.dim, cells.dim)
     widest = np.linalg.norm(area_normals(facets), axis=1).reshape(-1, cells.dim + 1).max(axis=1)
     result = fem.Function(fem.functionspace(cells.mesh, ("DG", 0)))
-    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    volumes = np.abs(signed_volumes(corners))
     result.x.array[result.function_space.dofmap.list[:, 0]] = widest / (2 * volumes)
     return result
 

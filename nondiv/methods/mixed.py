@@ -15,6 +15,7 @@ from nondiv.algebra.linear_problem import LinearProblem, Unknown
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import rot
 from nondiv.evaluation.nodes import on_boundary
+from nondiv.evaluation.quadrature_rules import legendre
 from nondiv.meshes.cells import Cells
 from nondiv.methods.base import Discretisation, SimplexScheme
 from nondiv.methods.common.ls_ns_forms import gradient_jet
@@ -58,7 +59,7 @@ def with_face_bubbles(degree: int) -> Element:
     barycentric = np.column_stack([1 - points.sum(axis=1), points])
     faces = basix.topology(cell)[2]
     span = np.hstack([base.tabulate(0, points)[0, ..., 0], barycentric[:, faces].prod(axis=2)])
-    orthonormal = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, 3, points)
+    orthonormal = legendre(cell, 3, points)
     x, M = [list(row) for row in base.x], [list(row) for row in base.M]
     x[2] = [basix.geometry(cell)[face].mean(axis=0, keepdims=True) for face in faces]
     M[2] = [np.ones((1, 1, 1, 1)) for _ in faces]

@@ -17,7 +17,7 @@ from nondiv.methods.base import Discretisation, SimplexScheme
 from nondiv.methods.common.pair import Approximation, Pair
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
 from nondiv.support.errors import InputError, SolverError
-from nondiv.support.parallel import allreduce
+from nondiv.support.parallel import anywhere
 from nondiv.support.types import Expression
 
 
@@ -122,7 +122,7 @@ class UserDefinedForm(Discretisation):
         function.x.scatter_forward()
         field.function.interpolate(function)
         field.function.x.scatter_forward()
-        if allreduce(self.cells.comm, np.count_nonzero(~np.isfinite(field.function.x.array))):
+        if anywhere(self.cells.comm, ~np.isfinite(field.function.x.array)):
             raise SolverError(f"The method gave a {name} that is not finite.")
         field.impose()
 

@@ -25,7 +25,7 @@ from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.shared_index_maps import cellwise_space
+from nondiv.meshes.shared_index_maps import cellwise_function
 from nondiv.methods.base import Discretisation, Scheme, SimplexScheme
 from nondiv.methods.common.dirichlet import BoundaryValues
 from nondiv.methods.common.ls_ns_forms import gradient_jet, value_jet
@@ -125,9 +125,7 @@ class WeightedForm(Discretisation):
         without_drift = replace(terms, A=self.metric(terms.A, switches[0]), b=terms.b and dim * [0])
         if self.coupled and not self.equation.linear:
             # A test that followed the control would make the scheme jump, and policies cycle.
-            c = fem.Function(cellwise_space(self.cells.mesh))
-            c.x.array[c.function_space.dofmap.list[: self.cells.count, 0]] = self.reaction
-            without_drift = replace(without_drift, c=c)
+            without_drift = replace(without_drift, c=cellwise_function(self.cells, self.reaction))
 
         def integrand(trial: Jet, test: Jet) -> Expression:
             interior = terms.apply(trial) * without_drift.apply(test)

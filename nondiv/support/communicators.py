@@ -5,7 +5,7 @@ import gc
 from mpi4py import MPI
 
 from nondiv.support.errors import NondivError
-from nondiv.support.parallel import Comm
+from nondiv.support.parallel import Comm, everywhere
 
 _RESERVE = 40  # More than a mesh and a solve on it use at once.
 
@@ -27,7 +27,7 @@ def require(comm: Comm) -> None:
     """Raise unless there are enough for one more mesh and solve. Collective."""
 
     def enough() -> bool:
-        return bool(comm.allreduce(spare(_RESERVE) == _RESERVE, MPI.LAND))
+        return everywhere(comm, spare(_RESERVE) == _RESERVE)
 
     if enough():
         return

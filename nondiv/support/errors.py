@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 
 class NondivError(Exception):
     """Base of every error raised on purpose."""
@@ -46,3 +48,8 @@ class ConvergenceError(NondivError):
 def format_point(point: Iterable[float]) -> str:
     """A point as it appears in messages."""
     return "(" + ", ".join(f"{float(value) + 0.0:.6g}" for value in point) + ")"
+
+
+def format_first(points: np.ndarray) -> str:
+    """The least of some points (n, d), so that a message does not depend on their order."""
+    return format_point(min(points.tolist()))

@@ -51,6 +51,16 @@ def global_max(comm: Comm, values: np.ndarray, initial: float = 0.0) -> float:
     return float(comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX))
 
 
+def anywhere(comm: Comm, flags: ArrayLike) -> bool:
+    """Whether any flag is set on any rank."""
+    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+
+def everywhere(comm: Comm, flags: ArrayLike) -> bool:
+    """Whether all flags are set on all ranks."""
+    return bool(comm.allreduce(bool(np.all(flags)), MPI.LAND))
+
+
 def global_offset(comm: Comm, count: int | np.integer) -> int:
     """The sum of `count` over the lower ranks."""
     return int(comm.scan(int(count)) - count)

@@ -4,6 +4,9 @@ import numpy as np
 
 from nondiv.support.types import Entry, Matrix, Points, Vector
 
+# Ties are broken by the height along this direction, in which no edge of a regular mesh is level.
+GENERIC_DIRECTION = np.array([1.0, 0.618034, 0.414214])
+
 
 def dot(left: Vector, right: Vector) -> Entry:
     """Σ leftᵢ·rightᵢ."""
@@ -16,12 +19,6 @@ def dot(left: Vector, right: Vector) -> Entry:
 def quadratic_form(A: Matrix, x: Vector) -> Entry:
     """x·Ax."""
     return dot(x, [dot(row, x) for row in A])
-
-
-def parallelotope_volumes(corners: np.ndarray) -> np.ndarray:
-    """Of the edges from each cell's first corner to its next d, for corners (cells, corners, d)."""
-    edges = corners[:, 1 : 1 + corners.shape[2]] - corners[:, :1]
-    return np.abs(adjugate(np.ascontiguousarray(edges.transpose(1, 2, 0)))[1])
 
 
 def adjugate(J: Matrix) -> tuple[Matrix, Entry]:

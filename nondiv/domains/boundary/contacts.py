@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from nondiv.evaluation.locate import points_in_mesh
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import Cells
-from nondiv.support.errors import DomainError, format_point
+from nondiv.support.errors import DomainError, format_first
 
 _COINCIDENT = 1e-5  # Of a facet's size.
 
@@ -28,7 +28,7 @@ def slit_vertices(keys: np.ndarray, facets: np.ndarray, piece: np.ndarray) -> np
     apart = twins[pieces[twins[:, 0]] != pieces[twins[:, 1]], 0]
     if len(apart):
         raise DomainError(
-            f"The mesh has duplicated nodes at {format_point(min(points[apart].tolist()))}, which "
+            f"The mesh has duplicated nodes at {format_first(points[apart])}, which "
             "leave a crack. Merge them (in Gmsh: Coherence, or fragment the parts)."
         )
     return points[twins[:, 0]]
@@ -50,7 +50,7 @@ def check_outside(cells: Cells, boundary: Boundary) -> None:
     covered = points_in_mesh(cells.mesh, centres + steps[:, None] * normals)
     if covered.any():
         raise DomainError(
-            f"Cells touch or overlap at {format_point(min(centres[covered].tolist()))} without "
+            f"Cells touch or overlap at {format_first(centres[covered])} without "
             "sharing a side, as at a hanging node. Make the mesh conforming (in Gmsh: fragment the "
             "parts)."
         )

@@ -12,7 +12,7 @@ from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.build import vertex_keys
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import area_normals, facet_vertices
-from nondiv.support.errors import DomainError, format_point
+from nondiv.support.errors import DomainError, format_first, format_point
 from nondiv.support.parallel import Comm, allgather, collective_errors, log
 
 _MANY_FACES = 60
@@ -36,7 +36,7 @@ def _report(comm: Comm, boundary: Boundary, corners: Corners) -> None:
     slits = boundary.facets[on_slits(boundary.facets)] if len(boundary.reentrant) else []
     if len(slits):
         message = (
-            f"The mesh has a slit at {format_point(min(np.mean(slits, axis=1).tolist()))}, with "
+            f"The mesh has a slit at {format_first(np.mean(slits, axis=1))}, with "
             "nodes of its own on each side. If that is not meant, merge them (in Gmsh: Coherence)."
         )
         log(comm, logging.WARNING, message)

@@ -8,7 +8,7 @@ from nondiv.domains.boundary.patches import edge_points, fit_patches, inside_hul
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.keys import cell_keys
 from nondiv.meshes.simplex_geometry import area_normals, components, facet_vertices
-from nondiv.support.errors import DomainError, format_point
+from nondiv.support.errors import DomainError, format_first
 from nondiv.support.tensors import unit
 
 
@@ -37,7 +37,7 @@ def boundary_in_3d(
     slit = slit_vertices(vertices, facets, piece)
     if stray.any():
         raise DomainError(
-            f"The boundary touches itself at {format_point(min(middles[stray].tolist()))}: the "
+            f"The boundary touches itself at {format_first(middles[stray])}: the "
             "mesh has a crack or a hanging node there. Make the mesh conforming."
         )
 

@@ -12,7 +12,8 @@ from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.cell_facets import CellFacets
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.integrands import Integrand, cell_mean, join_blocks, varies
-from nondiv.evaluation.quadrature_rules import Rule, quadrature, simplex
+from nondiv.evaluation.quadrature_rules import Rule, legendre, quadrature
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot, quadratic_form
 from nondiv.support.types import Element, Matrix
@@ -21,10 +22,7 @@ from nondiv.support.types import Element, Matrix
 @cache
 def _projection(cell: basix.CellType, degree: int, inner: Rule, outer: Rule) -> np.ndarray:
     """From values at the points of `inner` to their L² projection at those of `outer`."""
-    first, second = (
-        basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, rule.points)
-        for rule in (inner, outer)
-    )
+    first, second = (legendre(cell, degree, rule.points) for rule in (inner, outer))
     return second.T @ (first * inner.weights)
 
 
@@ -59,7 +57,10 @@ class FacetTerm:
         self._derivatives = []
         for index in (block.index for block in blocks):
             block, run = Block(cells, index, facets.rule), slice(index[0], index[-1] + 1)
-            (normal, measure), (*given, k, h) = facets.normals(block), conditions[..., run]
+            (normal, measure), (*given, k, h) = (
+                block.facet_normals(facets.normals),
+                conditions[..., run],
+            )
             direction = np.where(self.sides[:, run] == 2, normal, given)
             P = dict(enumerate(block.pull(list(direction)), 1)) | ({0: k.copy()} if k.any() else {})
             f = h.copy() if h.any() else 0.0
@@ -73,7 +74,8 @@ class FacetTerm:
         """
         own, degree = [], self._degree if smooth else 1
         for block, A in zip(self._blocks, matrices):
-            normal = self._facets.normals(Block(block.cells, block.index, self._facets.rule))[0]
+            on_facets = Block(block.cells, block.index, self._facets.rule)
+            normal = on_facets.facet_normals(self._facets.normals)[0]
             onto = _projection(block.cells.type, degree, block.rule, self._facets.rule)
             projected = [[onto @ a if varies(a) else a for a in row] for row in A]
             # That of a rough A may even be negative.

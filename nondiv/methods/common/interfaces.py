@@ -6,8 +6,8 @@ from nondiv.equations.equation import Equation
 from nondiv.meshes.background import splittable
 from nondiv.meshes.level_sets import too_coarse
 from nondiv.meshes.triangulation import Triangulation
-from nondiv.support.errors import InputError, format_point
-from nondiv.support.parallel import allgather, allreduce, collective_errors
+from nondiv.support.errors import InputError, format_first
+from nondiv.support.parallel import allgather, allreduce, anywhere, collective_errors
 
 _RESOLVING_STEPS = 32
 
@@ -23,10 +23,10 @@ def resolved_for_interfaces(equation: Equation, extra: int) -> Triangulation:
                 [too_coarse(f, mesh.corners, step > 4) for f in equation.level_sets], axis=0
             )
         coarse &= splittable(mesh.corners, equation.region.boundary.diameter)
-        if not allreduce(comm, np.count_nonzero(coarse)):
+        if not anywhere(comm, coarse):
             break
         if allreduce(comm, mesh.count + 4 * np.count_nonzero(coarse)) > limit:
-            where = format_point(min(allgather(comm, mesh.corners[coarse][:1, 0]).tolist()))
+            where = format_first(allgather(comm, mesh.corners[coarse][:1, 0]))
             raise InputError(
                 f"{limit} cells do not resolve the interfaces near {where}. Give each curve, "
                 "and each side of a thin strip, its own smooth level set; or refine the mesh."

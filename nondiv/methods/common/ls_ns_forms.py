@@ -10,8 +10,6 @@ With the equation multiplied by γ, and S the stabilisation, they read
 
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import basix.ufl
 import numpy as np
 import ufl
@@ -22,6 +20,8 @@ from nondiv.equations.operators import Jet, Terms, reference_operator, stabilisa
 from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.quadrature_rules import Rule
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.shared_index_maps import cellwise_function
+from nondiv.support.parallel import everywhere
 from nondiv.support.types import Expression, Vector
 
 
@@ -84,10 +84,8 @@ class LSNSForms:
         exact. Collective; for affine cells, without lower-order terms."""
         cells, space = self._cells, self._data.function_space
         values = self._data.x.array.reshape(-1, self._width)[space.dofmap.list[: cells.count]]
-        if cells.comm.allreduce(bool((values[..., :-1] == values[:, :1, :-1]).all()), MPI.LAND):
-            data = fem.Function(fem.functionspace(cells.mesh, ("DG", 0, (self._width,))))
-            nodes = data.function_space.dofmap.list[: cells.count, 0]
-            data.x.array.reshape(-1, self._width)[nodes] = values[:, 0]
+        if everywhere(cells.comm, values[..., :-1] == values[:, :1, :-1]):
+            data = cellwise_function(cells, values[:, 0])
             self._matrix = Terms.from_entries(data, cells.dim), self.dx(metadata=integration(rule))
 
     def _test(self, terms: Terms, jet: Jet) -> Expression:

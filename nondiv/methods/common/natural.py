@@ -7,7 +7,8 @@ import numpy as np
 from nondiv.algebra.linear_problem import FacetTerms
 from nondiv.equations.boundary_parts import BoundaryConditions, natural_terms
 from nondiv.evaluation.exterior_facets import ExteriorFacets, FacetBlock
-from nondiv.evaluation.quadrature_rules import quadrature, simplex
+from nondiv.evaluation.quadrature_rules import quadrature
+from nondiv.meshes.simplex_geometry import simplex
 from nondiv.methods.common.pair import Pair
 from nondiv.methods.common.weights import Weights
 from nondiv.support.parallel import collective_errors

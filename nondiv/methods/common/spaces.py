@@ -22,10 +22,10 @@ from nondiv.evaluation.nodes import (
     vertex_parents,
 )
 from nondiv.evaluation.transfer import transfer
-from nondiv.meshes.cells import Cells, corners_of
+from nondiv.meshes.cells import Cells
 from nondiv.methods.common.pair import Lift, Pair, SmoothJet
 from nondiv.support.parallel import collective_errors
-from nondiv.support.types import Element, Mask, Points
+from nondiv.support.types import Element, Mask
 
 _element, _blocked = cache(basix.ufl.element), cache(basix.ufl.blocked_element)
 
@@ -67,16 +67,6 @@ class NodalSpaces:
     def exterior(self) -> ExteriorFacets:
         return ExteriorFacets(self.cells, self.equation.region.boundary)
 
-    @cached_property
-    def points(self) -> Points:
-        """The owned and ghost nodes of P1."""
-        dofmap = self.vertices.dofmap
-        points = np.empty(
-            (dofmap.index_map.size_local + dofmap.index_map.num_ghosts, self.cells.dim)
-        )
-        points[dofmap.list] = corners_of(self.cells.mesh, slice(None))
-        return points
-
     def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
         """The nodes with prescribed values, and the directions that stay free, as for `nodal`."""
         bcs = self.equation.bcs
@@ -85,7 +75,7 @@ class NodalSpaces:
             return outer, normals[:, None]
         if vector:
             return _free_directions(space, self.exterior, bcs.dirichlet[self.exterior.ancestors])
-        held = self.exterior.node_mask(space, bcs.dirichlet[self.exterior.ancestors])
+        held = on_boundary(space, self.cells, bcs.dirichlet[self.exterior.ancestors])
         return held, np.zeros((len(held), 1, 1))
 
     @cached_property
@@ -117,7 +107,7 @@ class UnconstrainedGradient(NodalSpaces):
 
     def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
         fixed = self.equation.bcs.dirichlet[self.exterior.ancestors] & (not vector)
-        held = self.exterior.node_mask(space, fixed)
+        held = on_boundary(space, self.cells, fixed)
         return held, np.zeros((len(held), 1, space.dofmap.index_map_bs))
 
 

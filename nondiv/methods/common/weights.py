@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from nondiv.equations.boundary_parts import BoundaryConditions
 from nondiv.evaluation.exterior_facets import ExteriorFacets
-from nondiv.evaluation.nodes import distances, sum_at_nodes
+from nondiv.evaluation.nodes import distances, on_boundary, sum_at_nodes, vertex_points
 from nondiv.methods.common.dirichlet import JUMP_REACH
 from nondiv.methods.common.spaces import NodalSpaces
 from nondiv.support.parallel import allgather
@@ -30,17 +30,19 @@ class Weights:
         """`reaction` is γc in each cell."""
         cells, space, exterior = spaces.cells, spaces.vertices, spaces.exterior
 
+        vertices = vertex_points(space, cells)
+
         def distance_to(points: Points) -> np.ndarray:
-            return distances(spaces.points, allgather(cells.comm, points))
+            return distances(vertices, allgather(cells.comm, points))
 
         diameter, bcs = exterior.boundary.diameter, spaces.equation.bcs
-        size = np.linalg.norm(np.ptp(cells.corners, axis=1), axis=1)
-        rows = np.repeat(np.column_stack([size, reaction, np.ones(cells.count)]), cells.dim + 1, 0)
+        rows = np.column_stack([cells.sizes, reaction, np.ones(cells.count)])
+        rows = np.repeat(rows, cells.dim + 1, axis=0)
         sums = sum_at_nodes(space, space.dofmap.list[: cells.count].ravel(), rows)
         floor, reaction = sums[:, 0] / sums[:, 2] / degree, sums[:, 1] / sums[:, 2]
 
         distance = distance_to(
-            spaces.points[exterior.node_mask(space, bcs.dirichlet[exterior.ancestors])]
+            vertices[on_boundary(space, cells, bcs.dirichlet[exterior.ancestors])]
         )
         reach = diameter / 4
         corner = (
@@ -50,7 +52,7 @@ class Weights:
         self.rho, self.omega = fem.Function(space), fem.Function(space)
         self.rho.x.array[:] = rho / np.maximum(1.0, rho * np.sqrt(np.maximum(reaction, 0)))
         self.omega.x.array[:] = np.minimum(
-            1.0, (distances(spaces.points, jumps) + floor) / (JUMP_REACH * diameter)
+            1.0, (distances(vertices, jumps) + floor) / (JUMP_REACH * diameter)
         )
 
 
