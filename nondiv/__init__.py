@@ -6,7 +6,6 @@ startup.start()
 
 from nondiv import gallery
 from nondiv.adaptivity.adaptive import adapt, solve
-from nondiv.adaptivity.enclosing import Enclosure, enclose
 from nondiv.adaptivity.evolving import Evolution, evolve
 from nondiv.adaptivity.marking import Doerfler, Maximum, Uniform
 from nondiv.adaptivity.results import Level, Result, Solution
@@ -17,6 +16,7 @@ from nondiv.domains.domain import Domain
 from nondiv.domains.from_file import read_mesh
 from nondiv.domains.grid import Grid
 from nondiv.domains.polygon import Polygon
+from nondiv.enclosure.enclose import Enclosure, enclose
 from nondiv.equations.boundary_conditions import Dirichlet, Neumann, Oblique, Robin
 from nondiv.equations.coefficients import Control
 from nondiv.equations.controls import ControlSet

@@ -25,7 +25,7 @@ from nondiv.equations.problems import ProblemBase, equation_of
 from nondiv.estimators.estimate import Estimate
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.methods.automatic import Automatic, can_fit_interfaces, stable_degree
-from nondiv.methods.base import Discretisation
+from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.galerkin import Galerkin
 from nondiv.support import checks, memory
 from nondiv.support.errors import ConvergenceError, InputError, MemoryLimitError, NondivError

@@ -7,11 +7,16 @@ import numpy as np
 from nondiv.adaptivity.results import Level, Solution, rate
 from nondiv.data.switches import SwitchKind
 from nondiv.equations.equation import Equation
-from nondiv.estimators.error_bound import cut_cells
+from nondiv.equations.sampling import Sampler
 from nondiv.estimators.estimate import Estimate
+from nondiv.evaluation.blocks import blocks
+from nondiv.evaluation.quadrature_rules import quadrature, with_probes
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import format_point
-from nondiv.support.parallel import allreduce
+from nondiv.support.parallel import allreduce, collective_errors
+from nondiv.support.types import Mask
+
+_JUMP = 0.05  # A larger change of γA within a cell is taken for a jump.
 
 
 def on_interfaces(
@@ -28,7 +33,7 @@ def on_interfaces(
     ):
         return None
     if (
-        allreduce(cells.comm, found.eta_squared[cut_cells(equation, cells)].sum())
+        allreduce(cells.comm, found.eta_squared[_cut_cells(equation, cells)].sum())
         <= 0.45 * found.estimator**2
     ):
         return None
@@ -49,3 +54,16 @@ def on_points(solution: Solution, value_tol: float | None) -> str | None:
         f"The error is largest near {near}. If u is needed at some points only, name them with "
         "at= (--at)."
     )
+
+
+def _cut_cells(equation: Equation, cells: Cells) -> Mask:
+    """The cells within which A seems to jump. Collective."""
+    sampler, cut = Sampler(equation, cells), np.zeros(cells.count, dtype=bool)
+    with collective_errors(cells.comm):
+        for block in blocks(cells, with_probes(cells.type, quadrature(cells.type, 2))):
+            active = sampler(block, None)
+            for entry in active.terms.A[0]:
+                cut[block.index] |= (
+                    np.ptp(active.gamma * entry + np.zeros(block.shape), axis=0) > _JUMP
+                )
+    return cut

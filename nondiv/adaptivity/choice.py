@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from nondiv.domains.region import Region
 from nondiv.equations.equation import Equation
 from nondiv.methods.automatic import Automatic, choose
-from nondiv.methods.base import Scheme
+from nondiv.methods.common.scheme import Scheme
 from nondiv.methods.user_defined import Method, UserDefined
 from nondiv.support import checks
 from nondiv.support.errors import InputError

@@ -10,9 +10,9 @@ import numpy as np
 
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
-from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
 from nondiv.evaluation.blocks import Block, SubcellBlock
 from nondiv.evaluation.quadrature_rules import polynomial_count
+from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
 from nondiv.meshes.cells import Cells
 
 
@@ -26,7 +26,7 @@ class _Moments:
         moments = block.orthonormal(self._degree) * (u / np.abs(block.determinant))
         return IntegrandValues([u], list(moments), np.abs(u), [1.0])
 
-    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+    def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
         return np.zeros(len(block.index))
 
 

@@ -23,7 +23,7 @@ from nondiv.adaptivity.stepping import Motion, Stepper
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
 from nondiv.equations.equation import Equation
-from nondiv.estimators.weighted import estimate_weighted
+from nondiv.estimators.approximation import Approximation
 from nondiv.evaluation.blocks import subcell_blocks
 from nondiv.evaluation.locate import colliding_cells, geometry_of
 from nondiv.evaluation.orthonormal import estimated_max, orthonormal_element, projected
@@ -34,8 +34,8 @@ from nondiv.meshes.background import BackgroundMesh, splittable
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import signed_volumes
 from nondiv.meshes.triangulation import Triangulation
-from nondiv.methods.common.pair import Approximation
 from nondiv.methods.weighted import Weighted
+from nondiv.methods.weighted.estimate import estimate_weighted
 from nondiv.support.errors import ConvergenceError, InputError
 from nondiv.support.parallel import allgather, allreduce, collective_errors, global_max, log
 from nondiv.support.types import Points
@@ -211,7 +211,7 @@ class Marcher:
                 defect = np.maximum(
                     defect, estimated_max(left, on.cells) - _ROUNDING * estimated_max(b.u, on.cells)
                 )
-        return states[-1], defect * on.steppers[0].values.resolvable
+        return states[-1], defect * on.steppers[0].dirichlet.resolvable
 
     def _lasting(
         self, on: OnMesh, state: Motion, defects: np.ndarray, age: float, left: float, volume: float
@@ -241,7 +241,7 @@ class Marcher:
         open_ = splittable(on.cells.corners, 1e3 * self._boundary.diameter)
         return (
             estimated_max(state, on.cells, self.method.degree - 1)
-            * on.steppers[0].values.resolvable
+            * on.steppers[0].dirichlet.resolvable
             * open_
         )
 
@@ -281,13 +281,15 @@ class Marcher:
 
     def _solution(self, on: OnMesh, started: float) -> Solution:
         main, (state, shadow) = on.steppers[0], (each.u for each in on.states)
-        result = Approximation(main.pair, jumps=main.penalty.indicators(main.pair))
-        found = estimate_weighted(main, result, main.sampler, self.equation.cordes)
+        result, found = (
+            Approximation(main.pair),
+            estimate_weighted(main, main.sampler, self.equation.cordes),
+        )
         gap = state - np.pad(shadow, ((0, 0), (0, state.shape[1] - shadow.shape[1])))
         # The shadow's error is several times the solution's, and makes up most of the gap.
         value = (
             found.values.value
-            + global_max(self._comm, estimated_max(gap, on.cells) * main.values.resolvable) / 2
+            + global_max(self._comm, estimated_max(gap, on.cells) * main.dirichlet.resolvable) / 2
         )
         found = replace(
             found, caveat="it is a step in time", values=replace(found.values, value=value)

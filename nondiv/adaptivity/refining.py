@@ -14,7 +14,7 @@ from nondiv.equations.equation import Equation
 from nondiv.estimators.estimate import Estimate
 from nondiv.meshes.background import BackgroundMesh, LevelMesh, splittable
 from nondiv.methods.automatic import Automatic
-from nondiv.methods.base import Scheme
+from nondiv.methods.common.scheme import Scheme
 from nondiv.support.parallel import allreduce, normalised
 
 _LEAST_STEP = 1.2  # A level that cannot grow by this factor is not worth its time.

@@ -17,14 +17,13 @@ from nondiv.drawing import figures, vtk
 from nondiv.drawing.boundary_parts import draw_parts
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
-from nondiv.estimators.estimate import Errors
-from nondiv.estimators.value_estimate import ValueEstimate
+from nondiv.estimators.approximation import Pair
+from nondiv.estimators.estimate import Errors, ValueEstimate
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.locate import PointEvaluator
 from nondiv.evaluation.nodes import node_rule
 from nondiv.evaluation.replicated import CellPolynomials, ReplicatedFunction
 from nondiv.meshes.cells import Cells
-from nondiv.methods.common.pair import Pair
 from nondiv.support import checks
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import allgather, collective_errors

@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from nondiv.adaptivity.policy_iteration import iterate_policies
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms
@@ -23,7 +22,9 @@ from nondiv.equations.sampling import sampler_for
 from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.orthonormal import orthonormal_coefficients, orthonormal_space
 from nondiv.meshes.cells import Cells
-from nondiv.methods.weighted import Weighted, WeightedForm
+from nondiv.methods.common.policy_iteration import iterate_policies
+from nondiv.methods.weighted import Weighted
+from nondiv.methods.weighted.form import WeightedForm
 
 THETA = 1 - math.sqrt(0.5)
 _ACCURACY = Accuracy(1e-7)  # Of a stage's change.
@@ -98,7 +99,7 @@ class Stepper(WeightedForm, ExitStack):
                 self._guess()
         elif equation.time_dependent - set("Abcf"):
             self.set_boundary_data()
-        self.load(self.sampler, guided=not equation.linear)
+        self.load(self.sampler, with_policy=not equation.linear)
         if self._solve_again:
             self._solve_again()
         elif equation.linear:

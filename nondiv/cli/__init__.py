@@ -16,11 +16,11 @@ import numpy as np
 
 from nondiv import gallery
 from nondiv.adaptivity.adaptive import MAX_DOFS, adapt
-from nondiv.adaptivity.enclosing import Enclosure, enclose
 from nondiv.adaptivity.evolving import evolve
 from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, print_output, printing, with_petsc_flags
 from nondiv.cli.problem_files import load_problem, times_in
-from nondiv.methods.base import Scheme
+from nondiv.enclosure.enclose import Enclosure, enclose
+from nondiv.methods.common.scheme import Scheme
 from nondiv.output.records import RECORD, read_record
 from nondiv.output.run import MARKINGS, METHODS, run, with_stored_settings
 from nondiv.output.series import run_series

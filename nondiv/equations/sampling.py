@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nondiv.equations.controls import Controls
+from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Jet, Terms
 from nondiv.evaluation.blocks import Block
@@ -43,10 +44,18 @@ class Sampler:
         adjust: Adjust | None = None,
     ) -> None:
         self._read, self._adjust = equation.coefficients.on(cells), adjust or (lambda _, same: same)
-        self.extremes = equation.hypotheses.extremes(principal)
+        self._hypotheses, self.extremes = (
+            equation.hypotheses,
+            equation.hypotheses.extremes(principal),
+        )
 
     def operators(self, block: Block) -> list[Terms]:
         return self._adjust(block, self._read(block))
+
+    def constants(self, known: Cordes, like: Cordes) -> Cordes:
+        """From the samples so far and the `known` ones, for the formulation of `like`.
+        Collective."""
+        return self._hypotheses.check(self.extremes, known).using(like.formulation, like.lam)
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         """The data in force on the block, where the solution has this jet."""

@@ -1,1 +1,4 @@
-"""Indicators, error bounds, and the integrals that they rest on."""
+"""The paper's estimator η with its error bound, and the records that every estimate fills in.
+
+`Galerkin` and `Weighted` have estimators of their own, beside their forms in `methods/`.
+"""

@@ -108,8 +108,8 @@ class ExteriorFacets:
         self.ancestors = cells.exterior_facet_ancestors(boundary)
         self.sizes = box_diagonals(self.corners)
 
-    def blocks(self, chosen: Mask, rule: Rule) -> Iterator[FacetBlock]:
-        """The chosen facets, with a rule for a facet."""
+    def blocks(self, chosen: Mask | None, rule: Rule) -> Iterator[FacetBlock]:
+        """The chosen facets, or all, with a rule for a facet."""
         for local, rows in self._groups(chosen):
             yield snap_to_axes(
                 FacetBlock(self, rows, local, on_facet(self.cells.type, local, rule))
@@ -123,7 +123,7 @@ class ExteriorFacets:
         )
 
     def nodes(
-        self, space: fem.FunctionSpace, chosen: Mask, inset: float = 0.0
+        self, space: fem.FunctionSpace, chosen: Mask | None = None, inset: float = 0.0
     ) -> Iterator[tuple[FacetBlock, np.ndarray]]:
         """The points of a nodal space on the chosen facets, drawn towards each facet's centre by
         `inset`; and their numbers, (points, facets)."""
@@ -135,7 +135,8 @@ class ExteriorFacets:
     def subcells(self, chosen: Mask) -> Subcells:
         return as_subcells(self.cells, self.cell_indices[chosen], self.local_indices[chosen])
 
-    def _groups(self, chosen: Mask) -> Iterator[tuple[int, np.ndarray]]:
+    def _groups(self, chosen: Mask | None) -> Iterator[tuple[int, np.ndarray]]:
+        chosen = np.ones(len(self.local_indices), dtype=bool) if chosen is None else chosen
         for local in np.unique(self.local_indices[chosen]).tolist():
             yield local, np.flatnonzero(chosen & (self.local_indices == local))
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from nondiv.equations.equation import Equation
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.cells import Cells
-from nondiv.methods.base import FLAT_CORNER, MAX_DEGREE, Discretisation, SimplexScheme
-from nondiv.methods.common.interfaces import resolved_for_interfaces
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.first_mesh import resolved_for_interfaces
+from nondiv.methods.common.scheme import FLAT_CORNER, MAX_DEGREE, SimplexScheme
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.weighted import Weighted

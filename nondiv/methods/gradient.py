@@ -8,12 +8,13 @@ import ufl
 from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.equation import Equation
+from nondiv.estimators.approximation import Approximation, Lift, Pair
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
-from nondiv.methods.base import Discretisation, Scheme, SimplexScheme
-from nondiv.methods.common.ls_ns_forms import gradient_jet, integration, value_jet
-from nondiv.methods.common.pair import Approximation, Lift, Pair
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.scheme import Scheme, SimplexScheme
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
+from nondiv.methods.ls_ns_forms import gradient_jet, integration, value_jet
 from nondiv.support.types import Element
 
 
@@ -81,7 +82,7 @@ class GradientForm(Discretisation):
         solver.solve(self.linear_problem(), accuracy)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
-        self._forms = None  # Their data are large.
+        del self.forms  # Their data are large.
         pending = None if self.coupled else cache(partial(self._solve_for_u, solver, accuracy))
         return Approximation(self.pair, lift=self.lift, pending=pending)
 

@@ -11,12 +11,13 @@ from nondiv.algebra.jit import compiled
 from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.equation import Equation
+from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.meshes.cells import Cells, corners_of
 from nondiv.meshes.simplex_geometry import area_normals, facet_vertices, signed_volumes
-from nondiv.methods.base import Discretisation, SimplexScheme
-from nondiv.methods.common.ls_ns_forms import conforming_jet
-from nondiv.methods.common.pair import Approximation, Pair
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.scheme import SimplexScheme
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
+from nondiv.methods.ls_ns_forms import conforming_jet
 from nondiv.support import checks
 from nondiv.support.types import Expression
 

@@ -17,10 +17,11 @@ from nondiv.equations.operators import rot
 from nondiv.evaluation.nodes import on_boundary
 from nondiv.evaluation.quadrature_rules import legendre
 from nondiv.meshes.cells import Cells
-from nondiv.methods.base import Discretisation, SimplexScheme
-from nondiv.methods.common.ls_ns_forms import gradient_jet
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.scheme import SimplexScheme
 from nondiv.methods.common.spaces import lagrange
 from nondiv.methods.gradient import GradientForm
+from nondiv.methods.ls_ns_forms import gradient_jet
 from nondiv.support.errors import InputError
 from nondiv.support.types import Element, Expression
 

@@ -12,9 +12,10 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
+from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.meshes.cells import Cells
-from nondiv.methods.base import Discretisation, SimplexScheme
-from nondiv.methods.common.pair import Approximation, Pair
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.scheme import SimplexScheme
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
 from nondiv.support.errors import InputError, SolverError
 from nondiv.support.parallel import anywhere

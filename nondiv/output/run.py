@@ -21,8 +21,8 @@ from nondiv.equations.equation import Equation
 from nondiv.equations.problems import ProblemBase, equation_of
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.methods.automatic import Automatic
-from nondiv.methods.base import Scheme
 from nondiv.methods.bfs import BFS
+from nondiv.methods.common.scheme import Scheme
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.interior_penalty import InteriorPenalty

@@ -29,7 +29,7 @@ from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.quadrature_rules import lattice
 from nondiv.evaluation.replicated import CellPolynomials
-from nondiv.methods.base import Scheme
+from nondiv.methods.common.scheme import Scheme
 from nondiv.output.folder import ANIMATION, SERIES, Folder, replacing
 from nondiv.output.run import METHODS, describe, domain_key, from_description, with_stored_settings
 from nondiv.support import checks

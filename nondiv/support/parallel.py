@@ -164,3 +164,8 @@ def global_numbering(
 def normalised(comm: Comm, values: np.ndarray) -> np.ndarray:
     """The values over their sum on all ranks, unless that is zero."""
     return values / (float(allreduce(comm, values.sum())) or 1.0)
+
+
+def global_range(comm: Comm, values: np.ndarray) -> float:
+    """The largest entry on any rank less the least."""
+    return global_max(comm, values, -np.inf) + global_max(comm, -values, -np.inf)

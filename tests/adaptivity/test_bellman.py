@@ -7,8 +7,8 @@ from support import A2, COMM, assert_certified, grid, name, wave
 
 import nondiv
 from nondiv import BellmanProblem, Control, ControlSet, gallery
-from nondiv.adaptivity import policy_iteration
 from nondiv.algebra import jit
+from nondiv.methods.common import policy_iteration
 
 METHODS = [nondiv.Gradient(2), nondiv.Mixed(2), nondiv.InteriorPenalty(3), nondiv.BFS()]
 

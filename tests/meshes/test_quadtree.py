@@ -12,7 +12,7 @@ from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.quadrature_rules import at_points
 from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.quadtree import Quadtree
-from nondiv.methods.common import hermite
+from nondiv.methods.bfs import hermite
 
 LINES = np.array([0, 0.3, 1.0, 1.2]), np.array([-1, -0.2, 0.5])
 

@@ -1,1 +1,1 @@
-"""What the methods share: their interface to the loops, the forms, and spaces."""
+"""What the methods share: their base classes, spaces, Dirichlet data and policy iteration."""

@@ -10,12 +10,12 @@ from nondiv.data.jumps import jumps_at
 from nondiv.data.sources import Time
 from nondiv.data.subdivision import Subdivision
 from nondiv.equations.boundary_parts import BoundaryConditions
+from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import SubcellBlock
 from nondiv.evaluation.exterior_facets import ExteriorFacets, snap_to_axes
 from nondiv.evaluation.nodes import distances, sum_at_nodes
 from nondiv.evaluation.quadrature_rules import lattice
-from nondiv.methods.common.pair import Pair
-from nondiv.support.parallel import allgather, collective_errors, global_max
+from nondiv.support.parallel import allgather, collective_errors, global_range
 from nondiv.support.types import Mask
 
 _INSET = 1e-5  # Of the nodes, towards each facet's own side of a jump.
@@ -54,7 +54,7 @@ class BoundaryValues:
             self._nodes += [(evaluate, near, nodes, further) for (near, nodes), further in pairs]
         table, jumps = self.read(), [np.empty((0, cells.dim))]
         nodes, values = table[:, 0].astype(int), table[:, 1]
-        span = global_max(cells.comm, values, -np.inf) + global_max(cells.comm, -values, -np.inf)
+        span = global_range(cells.comm, values)
         if rough and span > 0:
             jumps.append(table[np.abs(values - self.nodal[nodes]) > 1e-3 * span, 2:])
             for _, subdivision, fields in self._parts:

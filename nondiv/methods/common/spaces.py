@@ -10,6 +10,7 @@ from nondiv.algebra.constraints import Constraint, nodal_constraint
 from nondiv.algebra.linear_problem import CoarseSpace, Unknown
 from nondiv.data.smooth_data import inward
 from nondiv.equations.equation import Equation
+from nondiv.estimators.approximation import Lift, Pair, SmoothJet
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.nodes import (
@@ -23,7 +24,6 @@ from nondiv.evaluation.nodes import (
 )
 from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.cells import Cells
-from nondiv.methods.common.pair import Lift, Pair, SmoothJet
 from nondiv.support.parallel import collective_errors
 from nondiv.support.types import Element, Mask
 
@@ -41,7 +41,7 @@ def _free_directions(
     others. Collective."""
     dim = exterior.cells.dim
     nodes, projections = [np.empty(0, dtype=int)], [np.empty((0, dim * dim))]
-    for block, numbers in exterior.nodes(space, np.ones(len(dirichlet), dtype=bool)):
+    for block, numbers in exterior.nodes(space):
         normal = np.einsum("ipf,jpf->pfij", block.normal, block.normal)
         held = np.where(dirichlet[block.rows, None, None], np.eye(dim) - normal, normal)
         nodes.append(numbers.ravel())

@@ -9,7 +9,11 @@ from dolfinx import fem
 from nondiv.data.smooth_data import SmoothDatum
 from nondiv.equations.operators import Jet
 from nondiv.evaluation.blocks import Block
+from nondiv.evaluation.exterior_facets import ExteriorFacets
+from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.simplex_geometry import simplex
+from nondiv.support.tensors import dot
 from nondiv.support.types import Values, Vector
 
 
@@ -27,6 +31,19 @@ class Pair:
             return Jet(Dw)
         (u,), (Du,) = block.values(self.u), block.gradient(self.u)
         return Jet(Dw, Du if self.w is None else block.values(self.w), Du, u)
+
+    def gradient(self, block: Block) -> Vector:
+        """The approximation of ∇u on the block."""
+        return block.gradient(self.u)[0] if self.w is None else block.values(self.w)
+
+    def curved_gaps(self, exterior: ExteriorFacets) -> np.ndarray:
+        """For each cell, by how much u changes between its curved facets and the true boundary."""
+        gaps = np.zeros(exterior.cells.count)
+        if exterior.boundary.curved:
+            for block in exterior.blocks(None, quadrature(simplex(exterior.cells.dim - 1), 5)):
+                change = dot(self.gradient(block), block.offsets)
+                np.maximum.at(gaps, block.index, np.abs(change).max(axis=0))
+        return gaps
 
 
 class SmoothJet:

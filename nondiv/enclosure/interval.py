@@ -5,7 +5,6 @@ radius = η_E (‖Πτ‖* + √κ C_F ‖ℓ‖) + the error of the quadrature.
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,29 +13,20 @@ from dolfinx import fem
 
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
+from nondiv.enclosure.dual_problem import DualForm, Pole, curl, dual_parts
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms, rot
-from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
-from nondiv.estimators.error_bound import parts_with_lift
-from nondiv.estimators.estimate import Estimate
+from nondiv.estimators.approximation import Lift
+from nondiv.estimators.bound_integrands import split_at_lift
+from nondiv.estimators.estimate import Estimate, PointInterval
 from nondiv.evaluation.blocks import Block, SubcellBlock
 from nondiv.evaluation.locate import PointEvaluator
-from nondiv.methods.common.pair import Lift
-from nondiv.methods.dual import DualForm, Pole, curl, dual_parts
+from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
 from nondiv.support.parallel import allreduce, anywhere, global_max, normalised
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Vector
 
 _QUADRATURE_SHARE = 0.03  # Of the radius.
-
-
-@dataclass(frozen=True)
-class PointInterval:
-    """The value, the radius, and each owned cell's share of that, for marking."""
-
-    value: float
-    radius: float
-    shares: np.ndarray
 
 
 class _Fields:
@@ -63,7 +53,7 @@ class _DualError(_Fields):
         left = [weight * (a - b - c) for a, b, c in zip(q, block.gradient(discrete.y)[0], turned)]
         return IntegrandValues([*rest, *left], [dot(left, left), trace**2], abs(trace) + abs(twist))
 
-    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+    def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
         return np.full(len(block.index), np.inf)
 
 
@@ -80,7 +70,7 @@ class _Correction(_Fields):
         primals = [*jet.gap, terms.residual(jet), *rot(jet.Dw, 2)]
         return IntegrandValues(primals, [], 0.0, duals)
 
-    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+    def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
         return np.zeros(len(block.index))  # What f hides is in the primal's `unresolved`.
 
 
@@ -135,7 +125,7 @@ def point_interval(
         math.sqrt(sums[0] + sums[2]) + growth * math.sqrt(sums[1] + sums[2])
     )
 
-    parts = parts_with_lift(cells, lift, partial(_Correction, discrete), features)
+    parts = split_at_lift(cells, lift, partial(_Correction, discrete), features)
     correction = integrate(cells, parts, discrete.order, diameter, _QUADRATURE_SHARE * radius)
     change, unsure = allreduce(comm, [correction.controlled.sum(), correction.error.sum()]).tolist()
     value = _lifted_value(discrete, lift) + change

@@ -6,9 +6,9 @@ where the true one is huge, and nothing that is computed from it can tell.
 
 import numpy as np
 
-from nondiv.estimators.cell_means import CellMeans
 from nondiv.evaluation.integrands import join_blocks
-from nondiv.methods.galerkin import GalerkinForm
+from nondiv.methods.galerkin.form import GalerkinForm
+from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.support.types import Mask
 
 _LASTING = 0.01  # c, times the time that the drift takes to cross the domain.

@@ -8,7 +8,7 @@ from nondiv.equations.sampling import Sampler
 from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.shared_index_maps import cellwise_function
-from nondiv.methods.base import Discretisation
+from nondiv.methods.common.discretisation import Discretisation
 from nondiv.support.errors import ConvergenceError
 from nondiv.support.parallel import allreduce, collective_errors
 from nondiv.support.tensors import flatten
@@ -61,9 +61,9 @@ def iterate_policies(
     """Solve, starting from the controls that the forms hold. Returns the number of solves.
 
     It stops when better controls would change the residual by at most this `share` of itself,
-    by default the level's `policy_defect`.
+    by default the level's `policy_tolerance`.
     """
-    share = share or discrete.policy_defect
+    share = share or discrete.policy_tolerance
     functions = [f for f in (discrete.pair.u, discrete.pair.w) if f is not None]
     history: list[float] = []
     step = 1.0

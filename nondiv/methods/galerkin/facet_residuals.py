@@ -4,12 +4,12 @@ import numpy as np
 
 from nondiv.data.subdivision import Subdivision
 from nondiv.equations.boundary_parts import BoundaryPart, natural_terms
-from nondiv.estimators.masses import ResidualMasses, effective
 from nondiv.evaluation.blocks import orthonormal_expansion
 from nondiv.evaluation.quadrature_rules import Rule, quadrature
 from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.simplex_geometry import area_normals, simplex
-from nondiv.methods.galerkin import GalerkinForm
+from nondiv.methods.galerkin.cell_residuals import ResidualMasses, effective_mass
+from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
 from nondiv.support.types import Mask
@@ -78,7 +78,7 @@ def facet_masses(
 
     peaks = np.divide(fine[:, 1], fine[:, 0], out=np.zeros(len(areas)), where=fine[:, 0] > 0)
     np.maximum.at(peak, exterior.cell_indices, peaks)
-    narrow = effective(fine[:, 0], peaks, np.ones(len(areas)), (cells.dim - 2) / 2)
+    narrow = effective_mass(fine[:, 0], peaks, np.ones(len(areas)), (cells.dim - 2) / 2)
     more, local = (by_cell(np.maximum(each - own[:, 0], 0)) for each in (fine[:, 0], narrow))
     moments = np.array(list(map(by_cell, (own - fine).T[2:]))) if fine.any() else None
     to_nodes = orthonormal_expansion(discrete.pair.u.ufl_element(), cells.type)[0].T

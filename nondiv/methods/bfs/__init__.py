@@ -10,14 +10,15 @@ from nondiv.algebra.linear_problem import LinearProblem, Unknown
 from nondiv.algebra.solver import Accuracy, LinearSolver
 from nondiv.data.smooth_data import inward
 from nondiv.equations.equation import Equation
+from nondiv.estimators.approximation import Approximation, Lift, Pair, SmoothJet
 from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.background import BackgroundMesh, LevelMesh
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.quadtree import Quadtree, Rectangles
-from nondiv.methods.base import Discretisation, Scheme
-from nondiv.methods.common import hermite
-from nondiv.methods.common.ls_ns_forms import conforming_jet
-from nondiv.methods.common.pair import Approximation, Lift, Pair, SmoothJet
+from nondiv.methods.bfs import hermite
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.scheme import Scheme
+from nondiv.methods.ls_ns_forms import conforming_jet
 from nondiv.support.errors import InputError
 
 _OTHERS = "Use Gradient, Mixed or InteriorPenalty"

@@ -19,18 +19,18 @@ from dolfinx import fem
 
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
-from nondiv.estimators.cell_means import CellMeans
-from nondiv.estimators.estimate import Errors, Estimate, check_finite
-from nondiv.estimators.facet_masses import facet_masses
-from nondiv.estimators.masses import ResidualMasses, cell_masses, unit_load_residual
-from nondiv.estimators.traps import unresolved_traps
-from nondiv.estimators.value_estimate import ValueEstimate, curved_gaps, largest_with_place
+from nondiv.estimators.estimate import Estimate, ValueEstimate, estimator_from
 from nondiv.evaluation.blocks import orthonormal_expansion
 from nondiv.evaluation.integrands import join_blocks
 from nondiv.evaluation.locate import PointEvaluator
 from nondiv.evaluation.quadrature_rules import polynomial_count
+from nondiv.meshes.cells import Cells
 from nondiv.methods.common.dirichlet import JUMP_REACH
-from nondiv.methods.galerkin import GalerkinForm
+from nondiv.methods.galerkin.cell_residuals import ResidualMasses, cell_masses, unit_load_residual
+from nondiv.methods.galerkin.facet_residuals import facet_masses
+from nondiv.methods.galerkin.form import GalerkinForm
+from nondiv.methods.galerkin.local_error import CellMeans
+from nondiv.methods.galerkin.traps import unresolved_traps
 from nondiv.support.parallel import allreduce, anywhere, global_max, normalised
 from nondiv.support.types import Mask, Points
 
@@ -140,7 +140,7 @@ def _values(
     cells, comm, solves = discrete.cells, discrete.cells.comm, _Solves(discrete)
     u, (inside, facets, cell_vectors, gaps) = solves.in_cells(discrete.pair.u), residual
     loads, counted = (
-        (u.nodal[:0], discrete.values.resolvable) if at is None else _point_loads(discrete, at)
+        (u.nodal[:0], discrete.dirichlet.resolvable) if at is None else _point_loads(discrete, at)
     )
     unseen, sources = inside.inconsistency + facets.inconsistency, inside.sources + facets.sources
     inconsistency = solves.peak(cell_vectors + unseen, counted)
@@ -163,7 +163,7 @@ def _values(
     far, inconsistency, largest_local = (
         _POLLUTION * far,
         _INCONSISTENCY * inconsistency,
-        largest_with_place(cells, local),
+        _largest_with_place(cells, local),
     )
     relative = float(allreduce(comm, adjoint_error.sum())) + rounding
     value, span = (
@@ -183,7 +183,7 @@ def _values(
         at_points=at is not None,
         rounding_limited=rounding > 1 or (trusted and value < _ROUNDING * span),
         largest_local=largest_local if at is None else None,
-        jumps=discrete.values.jumps,
+        jumps=discrete.dirichlet.jumps,
     )
 
 
@@ -191,23 +191,26 @@ def estimate_galerkin(
     discrete: GalerkinForm, sampler: Sampler, known: Cordes, at: Points | None
 ) -> Estimate:
     """With the largest error of u at the points `at`, or else in the domain. Collective."""
-    equation, cells, means = discrete.equation, discrete.cells, CellMeans(discrete)
+    cells, pair, means = discrete.cells, discrete.pair, CellMeans(discrete)
     values, derivatives = discrete.residuals()
-    gaps = discrete.values.gaps(discrete.pair) + curved_gaps(discrete.exterior, discrete.pair)
+    gaps = discrete.dirichlet.gaps(pair) + pair.curved_gaps(discrete.exterior)
     inside = cell_masses(discrete, values, sampler, means)
     facets = facet_masses(discrete, derivatives, gaps)
     residual = _Residual(inside, facets, discrete.form.cell_vectors(values, derivatives), gaps)
     del values, derivatives
     # η is about the L² error of the gradient, which has no finite norm at a jump of g.
+    scaled_mass = (inside.mass + facets.mass) / (discrete.order * means.diffusivity)
     reach = cells.sizes ** (cells.dim - 2)
-    squares = (
-        (inside.mass + facets.mass) / (discrete.order * means.diffusivity)
-    ) ** 2 / reach + gaps**2 * reach
-    squares *= np.minimum(discrete.values.from_jumps / JUMP_REACH, 1.0)
-    estimator = math.sqrt(allreduce(cells.comm, squares.sum()))
-    check_finite(estimator)
-    of_u = _values(discrete, residual, means, at)
-    cordes = discrete.method.constants(equation, equation.hypotheses.check(sampler.extremes, known))
-    errors = Errors(*inside.errors) if equation.exact else None
-    caveat = equation.why_no_bound(cordes)
-    return Estimate(squares, estimator, estimator, squares, caveat, errors, cordes, of_u)
+    squares = scaled_mass**2 / reach + gaps**2 * reach
+    squares *= np.minimum(discrete.dirichlet.from_jumps / JUMP_REACH, 1.0)
+    estimator = estimator_from(cells.comm, squares)
+    of_u, cordes = _values(discrete, residual, means, at), sampler.constants(known, discrete.cordes)
+    caveat = discrete.equation.why_no_bound(cordes)
+    return Estimate(squares, estimator, estimator, squares, caveat, inside.errors, cordes, of_u)
+
+
+def _largest_with_place(cells: Cells, values: np.ndarray) -> tuple[float, list[float]]:
+    """The largest of the cells' values on any rank, and that cell's centre. Collective."""
+    first = np.argsort(values)[-1:]
+    own = zip(values[first].tolist(), cells.corners[first].mean(axis=1).tolist())
+    return cells.comm.allreduce(max(own, default=(0.0, [])), max)

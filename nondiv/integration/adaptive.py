@@ -11,16 +11,16 @@ import numpy as np
 
 from nondiv.data.cutting import cut
 from nondiv.data.features import Features, FeatureSearch, SearchedSubcells
-from nondiv.estimators.quadrature_error import (
+from nondiv.evaluation.blocks import Block, SubcellBlock, blocks, subcell_blocks
+from nondiv.evaluation.quadrature_rules import Rule, quadrature, with_probes
+from nondiv.evaluation.subcells import Subcells, as_subcells
+from nondiv.integration.error import (
     error_in_product,
     error_in_square,
     geometric_tail,
     misfit,
 )
-from nondiv.estimators.ray_quadrature import apexes, integrate_by_rays
-from nondiv.evaluation.blocks import Block, SubcellBlock, blocks, subcell_blocks
-from nondiv.evaluation.quadrature_rules import Rule, quadrature, with_probes
-from nondiv.evaluation.subcells import Subcells, as_subcells
+from nondiv.integration.rays import apexes, integrate_by_rays
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import Comm, allreduce, collective_errors, global_max
@@ -58,7 +58,7 @@ class Integrands(Protocol):
 
     def __call__(self, block: Block) -> IntegrandValues: ...
 
-    def residual_range(self, block: SubcellBlock) -> np.ndarray:
+    def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
         """How far the controlled functions can lie from their samples on each subcell, by
         enclosures."""
         ...
@@ -252,14 +252,14 @@ class _Quadrature:
         )
         rule = with_probes(simplex(cells.dim), quadrature(simplex(cells.dim), 2))
         unresolved = [
-            (block.integrate(1.0), self._integrands.residual_range(block))
+            (block.integrate(1.0), self._integrands.enclosure_width(block))
             for block in subcell_blocks(cells, rule, subcells[subcells.unresolved])
         ]
         if unresolved:
-            volume, residual_range = np.hstack(unresolved)
+            volume, width = np.hstack(unresolved)
             known = np.sqrt(np.abs(sums[0, subcells.unresolved]) * volume)
             with np.errstate(all="ignore"):
-                bounds = volume * residual_range**2 + 2 * residual_range * known
+                bounds = volume * width**2 + 2 * width * known
             sums[-1, subcells.unresolved] += np.where(np.isfinite(bounds), bounds, np.inf)
         return sums
 

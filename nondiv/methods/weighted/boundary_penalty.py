@@ -6,11 +6,11 @@ import numpy as np
 
 from nondiv.algebra.linear_problem import FacetTerms
 from nondiv.equations.boundary_parts import BoundaryConditions, natural_terms
+from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.exterior_facets import ExteriorFacets, FacetBlock
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.simplex_geometry import simplex
-from nondiv.methods.common.pair import Pair
-from nondiv.methods.common.weights import Weights
+from nondiv.methods.weighted.weights import Weights
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
 from nondiv.support.types import Values

@@ -12,7 +12,6 @@ import numpy as np
 
 from nondiv.data.cutting import sampled, zeros
 from nondiv.data.features import NEAR, FeatureSearch, SearchedSubcells
-from nondiv.estimators.quadrature_error import geometric_tail, misfit
 from nondiv.evaluation.quadrature_rules import (
     Rule,
     lattice,
@@ -21,6 +20,7 @@ from nondiv.evaluation.quadrature_rules import (
     with_probes,
 )
 from nondiv.evaluation.subcells import Subcells
+from nondiv.integration.error import geometric_tail, misfit
 from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simplex
 from nondiv.support.types import Mask
 

@@ -18,10 +18,10 @@ from nondiv.equations.operators import reference_operator
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.nodes import sum_at_nodes
 from nondiv.meshes.cells import Cells
-from nondiv.methods.base import Discretisation
-from nondiv.methods.common.ls_ns_forms import gradient_jet
+from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
 from nondiv.methods.gradient import Gradient, GradientForm
+from nondiv.methods.ls_ns_forms import gradient_jet
 from nondiv.support.parallel import allreduce
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Mask, Matrix, Values, Vector

@@ -19,70 +19,30 @@ from nondiv.algebra.solver import Accuracy, Inverse, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms, upper
 from nondiv.equations.sampling import ActiveTerms
+from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.integrands import Integrand, cellwise_if_constant, join_blocks, varies
 from nondiv.evaluation.nodes import sum_at_nodes
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.evaluation.transfer import transfer
-from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.triangulation import Triangulation
-from nondiv.methods.base import Discretisation, Scheme, SimplexScheme
 from nondiv.methods.common.dirichlet import BoundaryValues
-from nondiv.methods.common.fluxes import FacetTerm
-from nondiv.methods.common.pair import Approximation, Pair
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.scheme import Scheme
 from nondiv.methods.common.spaces import (
     ConstrainedFunction,
-    NodalSpaces,
     UnconstrainedGradient,
     lagrange,
 )
-from nondiv.methods.common.streamlines import upwind_test
+from nondiv.methods.galerkin.facet_term import FacetTerm
+from nondiv.methods.galerkin.streamline_diffusion import upwind_test
 from nondiv.support.parallel import anywhere, collective_errors, global_max
 from nondiv.support.types import Values, Vector
 
-SEMI_DEFINITE = 1e-4  # Such an A counts as one with this ratio of eigenvalues.
 _PASS = 1e-5  # The accuracy of each solve for u, if it is iterative.
 _MOST_PASSES = 6
 _FIRST_SOLVE = 1e-7  # Of u, for the error that is predicted where no estimate is known yet.
 _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
-
-
-@dataclass(frozen=True)
-class Galerkin(SimplexScheme):
-    """For the values of u, on any domain, with any boundary conditions and any drift.
-
-    It has one unknown a node. Its estimator measures the error in the gradient, and is no bound.
-
-    Args:
-        degree: From 1 to 6. u converges at one order more.
-    """
-
-    degree: int = 4
-
-    formulation = None
-    scaled = True
-    has_adjoint = True
-    smallest_cell = 1e-13  # The form needs no more of a cell than its shape.
-
-    def __post_init__(self) -> None:
-        self._check(least_degree=1)
-
-    def check_problem(self, equation: Equation) -> None:
-        self.constants(equation)
-
-    def first_mesh(self, equation: Equation) -> BackgroundMesh:
-        """For a constant A, refinement seeks good shapes where A is the identity."""
-        mesh, terms = super().first_mesh(equation), _constant_terms(equation)
-        assert isinstance(mesh, Triangulation)
-        if terms is None:
-            return mesh
-        values, axes = np.linalg.eigh(np.array(terms.A))
-        lengths = np.sqrt(np.maximum(values / values[-1], SEMI_DEFINITE))
-        return replace(mesh, metric=axes / lengths @ axes.T)
-
-    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return GalerkinForm(self, equation, cells, self.degree)
 
 
 @dataclass(frozen=True)
@@ -116,7 +76,7 @@ class GalerkinForm(Discretisation):
     """
 
     principal = True
-    policy_defect = 0.02  # The estimate holds the effect of what is left.
+    policy_tolerance = 0.02  # The estimate holds the effect of what is left.
     inverse: Inverse
 
     def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
@@ -132,10 +92,10 @@ class GalerkinForm(Discretisation):
         cells, bcs, u = self.cells, self.equation.bcs, self.pair.u
         self.blocks = list(blocks(cells, quadrature(cells.type, 2 * self.order)))
         self.facet_term = FacetTerm(self._element, bcs, self.exterior, self.blocks)
-        self.values = BoundaryValues(bcs, self.exterior, self._u.space)
+        self.dirichlet = BoundaryValues(bcs, self.exterior, self._u.space)
         if previous is not None and not self.equation.linear:
             transfer(previous.u, u, cells)
-        np.copyto(u.x.array, self.values.nodal, where=self._u.prescribed)
+        np.copyto(u.x.array, self.dirichlet.nodal, where=self._u.prescribed)
 
     def factor(self, active: ActiveTerms) -> Values:
         """γ takes out the contrast of a jump, and has no use where there is none."""
@@ -205,9 +165,6 @@ class GalerkinForm(Discretisation):
                 share = float(np.clip(enough / (100 * share * changes[-1] + 1e-300), _PASS, 0.1))
         solver.iterations = iterations
 
-    def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
-        return Approximation(self.pair)
-
     def close(self) -> None:
         self._open.close()
 
@@ -215,12 +172,6 @@ class GalerkinForm(Discretisation):
     def averaged(self) -> Pair:
         """u, with its gradient averaged at the nodes. Collective."""
         return Pair(self.pair.u, self._w.function)
-
-    def admissible(self) -> Approximation:
-        """The same with the boundary data that a bound needs. Collective."""
-        spaces = NodalSpaces(self.equation, self.cells)
-        u, w = (own.copied(spaces) for own in (self._u, self._w))
-        return Approximation(Pair(u.function, w.function), lift=spaces.lift(w, u))
 
     @cached_property
     def _w(self) -> ConstrainedFunction:
@@ -232,7 +183,7 @@ class GalerkinForm(Discretisation):
     def multigrid_difficulty(self) -> float:
         """A factorisation serves six solves, so it pays up to larger sizes; the more so if A is
         anisotropic, or the drift dominates. Collective."""
-        anisotropy = max(1.0, self.cordes.condition / 3) ** 0.5 if self.cells.dim == 2 else 1.0
+        anisotropy = self._anisotropy if self.cells.dim == 2 else 1.0
         upwind = any(len(inner.Q) > 1 for inner in self.form.inner)
         return 1.8 * anisotropy * (4 if anywhere(self.cells.comm, upwind) else 1)
 
@@ -248,14 +199,14 @@ class GalerkinForm(Discretisation):
 
     @property
     def _symmetric(self) -> bool:
-        equation, terms = self.equation, _constant_terms(self.equation)
+        equation, terms = self.equation, constant_terms(self.equation)
         if terms is None or any(entry != 0 for entry in terms.b or ()) or self.cells.curved:
             return False
         # With c < 0 the matrix may be indefinite.
         return bool(equation.bcs.dirichlet.all()) and terms.c is not None and terms.c >= 0
 
 
-def _constant_terms(equation: Equation) -> Terms | None:
+def constant_terms(equation: Equation) -> Terms | None:
     """If a linear equation has a constant A: its data, with None for the entries that vary."""
     constants = equation.coefficients.fields.program.constants
     if not equation.linear or None in constants[: len(upper(equation.region.dim))]:

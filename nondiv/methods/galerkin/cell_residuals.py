@@ -1,19 +1,17 @@
 """The residual of the Galerkin form, cell by cell: its mass, and what the form's rules miss."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from nondiv.equations.sampling import Sampler
-from nondiv.estimators.adaptive_quadrature import Integral, IntegrandValues, integrate
-from nondiv.estimators.cell_means import CellMeans
-from nondiv.estimators.residuals import ResidualRange, squared_errors
+from nondiv.estimators.estimate import Errors
+from nondiv.estimators.residuals import ResidualIntegrands, errors_from
 from nondiv.evaluation.blocks import Block, SubcellBlock, orthonormal_expansion
 from nondiv.evaluation.integrands import join_blocks
-from nondiv.methods.common.pair import SmoothJet
-from nondiv.methods.galerkin import CellIntegrands, GalerkinForm
-from nondiv.support.parallel import allreduce
+from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
+from nondiv.methods.galerkin.form import CellIntegrands, GalerkinForm
+from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.support.types import Values
 
 _QUADRATURE_TOL = 0.3  # Of the integral. An estimate needs no more than its first digit.
@@ -31,7 +29,7 @@ class ResidualMasses:
         inconsistency: On each test function, what it has beyond the form's own value, through
             quadrature and upwinding: (nodes, cells).
         sources: Further mass that no test function balances.
-        errors: The norms of the errors against `exact`, if there is one.
+        errors: Those against `exact`, if there is one.
     """
 
     mass: np.ndarray
@@ -39,10 +37,12 @@ class ResidualMasses:
     peak: np.ndarray
     inconsistency: Values = 0.0
     sources: Values = 0.0
-    errors: list[float] = field(default_factory=list)
+    errors: Errors | None = None
 
 
-def effective(mass: np.ndarray, peak: np.ndarray, measure: np.ndarray, power: float) -> np.ndarray:
+def effective_mass(
+    mass: np.ndarray, peak: np.ndarray, measure: np.ndarray, power: float
+) -> np.ndarray:
     """`ResidualMasses.effective`. A mass on a small part of a cell or a facet meets Green's
     function where that is large: by a logarithm, and in 3D by this `power` of the part."""
     part = np.minimum(np.divide(mass, peak * measure, out=np.ones(len(mass)), where=peak > 0), 1)
@@ -64,17 +64,14 @@ def unit_load_residual(discrete: GalerkinForm, w: np.ndarray) -> tuple[np.ndarra
     return mass, form.cell_vectors(inside, derivatives)
 
 
-class _Residuals:
-    """|γ(Lu − f)|, its square, and its sources; the errors; and its moments against orthonormal
-    polynomials."""
+class _Integrands(ResidualIntegrands):
+    """|γ(Lu − f)|, its square and its sources; its moments against the orthonormal polynomials;
+    and the squared errors."""
 
     def __init__(self, discrete: GalerkinForm, sampler: Sampler, means: CellMeans) -> None:
-        self._discrete, self._sampler, self._means = discrete, sampler, means
-        exact = discrete.equation.exact
-        self._exact = None if exact is None else SmoothJet(exact, discrete.cells)
-        self._reported = discrete.averaged if exact else discrete.pair
-        self._range = ResidualRange(discrete.equation, discrete.cells, discrete.pair)
-        self.count = 6 + len(discrete.nodes)
+        super().__init__(discrete.equation, discrete.cells, discrete.pair, sampler)
+        self._discrete, self._means, self.count = discrete, means, 6 + len(discrete.nodes)
+        self._reported = discrete.averaged if discrete.equation.exact else None
 
     def __call__(self, block: Block) -> IntegrandValues:
         discrete = self._discrete
@@ -85,20 +82,18 @@ class _Residuals:
         if discrete.equation.linear:
             # Where A dips within a cell, the true adjoint has a peak that z lacks.
             A = [[factor * entry for entry in row] for row in terms.A]
-            sources = abs(residual) * np.maximum(
-                self._means.diffusion_deficit(A, block.index) - _FOLLOWED, 0
-            )
-        errors: list[Values] = [0.0, 0.0, 0.0]
-        if self._exact:
-            errors = squared_errors(self._exact(block), self._reported.jet(block, full=True))
-        others = [abs(residual), residual**2, sources, *errors]
-        size = weight * factor * (abs(terms.f) + abs(terms.A[0][0] * jet.Dw[0][0]))
-        return IntegrandValues(
-            [weight * residual], [*others, *block.orthonormal(discrete.order) * residual], size
+            deficit = self._means.diffusion_deficit(A, block.index)
+            sources = abs(residual) * np.maximum(deficit - _FOLLOWED, 0)
+        errors = self.squared_errors(
+            block, self._reported.jet(block, True) if self._reported else jet
         )
+        moments = block.orthonormal(discrete.order) * residual
+        others = [abs(residual), residual**2, sources, *moments, *errors]
+        size = weight * factor * (abs(terms.f) + abs(terms.A[0][0] * jet.Dw[0][0]))
+        return IntegrandValues([weight * residual], others, size)
 
-    def residual_range(self, block: SubcellBlock) -> np.ndarray:
-        return np.max(self._discrete.weight(block), axis=0) * self._range(block)
+    def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
+        return np.max(self._discrete.weight(block), axis=0) * super().enclosure_width(block)
 
 
 def cell_masses(
@@ -109,35 +104,20 @@ def cell_masses(
     pairs = list(zip(discrete.form.inner, inside))
     by_form = join_blocks([inner.vectors(r) for inner, r in pairs], width)
     if discrete.integrates_exactly and not equation.exact:
-        mass, peak = (
-            _masses(discrete.form, inside),
-            join_blocks([np.abs(r).max(axis=0) for r in inside]),
-        )
+        mass = _masses(discrete.form, inside)
+        peak = join_blocks([np.abs(r).max(axis=0) for r in inside])
         exact = join_blocks([inner.moments(r) for inner, r in pairs], width)
         return ResidualMasses(mass, mass, peak, exact - by_form)
-    part = Integral(
-        np.arange(cells.count),
-        _Residuals(discrete, sampler, means),
-        equation.features_with_controls,
-    )
-    found = integrate(
-        cells, [part], discrete.order, equation.region.boundary.diameter, share=_QUADRATURE_TOL
-    )
-    (mass, square, sources), moments = found.others[:3], found.others[6:]
-    own = [found.others[3:6].sum(axis=1), found.diverges[4:7].any(axis=1)]
-    squares, infinite = allreduce(cells.comm, own)
-    errors = np.where(infinite > 0, math.inf, np.sqrt(squares)).tolist()
+    integrands, diameter = _Integrands(discrete, sampler, means), equation.region.boundary.diameter
+    whole = Integral(np.arange(cells.count), integrands, equation.features_with_controls)
+    integrals = integrate(cells, [whole], discrete.order, diameter, share=_QUADRATURE_TOL)
+    (mass, square, sources), moments = integrals.others[:3], integrals.others[3:-3]
     peak = np.divide(square, mass, out=np.zeros(cells.count), where=mass > 0)
     # The weight is √|T|, so that the root of what may hide is a mass too. Towards a pole, the mass
     # itself has been extrapolated.
-    unresolved = np.sqrt(found.unresolved) * ~found.diverges[0]
+    hidden = np.sqrt(integrals.unresolved) * ~integrals.diverges[0]
     exact = orthonormal_expansion(discrete.pair.u.ufl_element(), cells.type)[0].T @ moments
-    local = effective(mass, peak, cells.volumes, 1 - 2 / cells.dim) + sources + unresolved
-    return ResidualMasses(
-        mass + unresolved,
-        local,
-        peak + unresolved / cells.volumes,
-        exact - by_form,
-        sources,
-        errors,
-    )
+    local = effective_mass(mass, peak, cells.volumes, 1 - 2 / cells.dim) + sources + hidden
+    errors = errors_from(cells.comm, integrals) if equation.exact else None
+    peak += hidden / cells.volumes
+    return ResidualMasses(mass + hidden, local, peak, exact - by_form, sources, errors)

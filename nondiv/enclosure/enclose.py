@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from nondiv.adaptivity.adaptive import MAX_DOFS, Loop, solve
 from nondiv.adaptivity.results import Solution
+from nondiv.enclosure.dual_problem import DualForm, Pole, WithDual
+from nondiv.enclosure.interval import features_with_pole, point_interval
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import ProblemBase, equation_of
-from nondiv.estimators.enclosure import features_with_pole, point_interval
 from nondiv.estimators.estimate import Estimate
 from nondiv.methods.automatic import can_fit_interfaces
-from nondiv.methods.base import Discretisation
-from nondiv.methods.dual import DualForm, Pole, WithDual
+from nondiv.methods.common.discretisation import Discretisation
 from nondiv.support import checks
 from nondiv.support.errors import InputError, format_point
 
@@ -105,7 +105,9 @@ def enclose(
         if callback:
             callback(latest[0])
         return (
-            None if latest[0].converged else interval.shares / 2 * min(interval.radius / tol, 1e100)
+            None
+            if latest[0].converged
+            else interval.indicators / 2 * min(interval.radius / tol, 1e100)
         )
 
     loop = Loop(equation, WithDual(_DEGREE, "energy", pole=pole), max_dofs=max_dofs, goal=goal)

@@ -9,7 +9,7 @@ to be known. The equation is scaled so that A is close to the identity. T never 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -21,50 +21,24 @@ from nondiv.equations.cordes import gamma_and_epsilon, invariants
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Jet, Terms, rot
 from nondiv.equations.sampling import ActiveTerms
+from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.shared_index_maps import cellwise_function
-from nondiv.methods.base import Discretisation, Scheme, SimplexScheme
 from nondiv.methods.common.dirichlet import BoundaryValues
-from nondiv.methods.common.ls_ns_forms import gradient_jet, value_jet
-from nondiv.methods.common.natural import BoundaryPenalty
-from nondiv.methods.common.pair import Approximation, Pair
+from nondiv.methods.common.discretisation import DEGENERATE_EPSILON, Discretisation
+from nondiv.methods.common.scheme import Scheme
 from nondiv.methods.common.spaces import ConstrainedFunction, UnconstrainedGradient, lagrange
-from nondiv.methods.common.weights import Weights
+from nondiv.methods.ls_ns_forms import gradient_jet, value_jet
+from nondiv.methods.weighted.boundary_penalty import BoundaryPenalty
+from nondiv.methods.weighted.weights import Weights
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Expression, Matrix, Values
 
 _DIFFICULTY = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
-
-
-@dataclass(frozen=True)
-class Weighted(SimplexScheme):
-    """A least-squares form for any domain, boundary conditions and drift. It is stable where A is
-    strongly radial, but can converge to a wrong u at reflecting and oblique corners.
-
-    Its estimator measures the error in the gradient, and is no bound.
-
-    Args:
-        degree: From 1 to 6. The gradient converges at this order.
-        formulation: "ls" or "ns". By default LS, and NS for Bellman problems.
-    """
-
-    degree: int = 3
-    formulation: str | None = None
-
-    scaled = True
-
-    def __post_init__(self) -> None:
-        self._check(least_degree=1)
-
-    def check_problem(self, equation: Equation) -> None:
-        self.constants(equation)
-
-    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return WeightedForm(self, equation, cells, self.degree)
 
 
 class WeightedForm(Discretisation):
@@ -82,27 +56,29 @@ class WeightedForm(Discretisation):
         self.pair = Pair(self._u.function, self._w.function)
         self.least_squares = self.cordes.formulation == "ls"
         # In 2D, a determinant of one makes the form that of the Laplacian in A's own metric.
-        self._metric = self.least_squares and equation.cordes.principal_epsilon >= 1e-6
+        self._metric = (
+            self.least_squares and equation.cordes.principal_epsilon >= DEGENERATE_EPSILON
+        )
         self.by_determinant = self._metric and cells.dim == 2
 
     def prepare(self, previous: Pair | None) -> None:
         bcs, exterior = self.equation.bcs, self.exterior
-        self.values = BoundaryValues(bcs, exterior, self._u.space)
+        self.dirichlet = BoundaryValues(bcs, exterior, self._u.space)
         self.reaction = self._reaction()
-        self.weights = Weights(self._spaces, self.order, self.values.jumps, self.reaction)
+        self.weights = Weights(self._spaces, self.order, self.dirichlet.jumps, self.reaction)
         self.penalty = BoundaryPenalty(bcs, exterior, self.weights, self.order, self.penalty_factor)
         if previous is not None:
             transfer(previous.w, self._w.function, self.cells)
             transfer(previous.u, self._u.function, self.cells)
-        np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
+        np.copyto(self._u.function.x.array, self.dirichlet.nodal, where=self._u.prescribed)
 
     def set_boundary_data(self) -> None:
         """Read them again, with the same weights."""
-        self.values.read()
+        self.dirichlet.read()
         self.penalty = BoundaryPenalty(
             self.equation.bcs, self.exterior, self.weights, self.order, self.penalty_factor
         )
-        np.copyto(self._u.function.x.array, self.values.nodal, where=self._u.prescribed)
+        np.copyto(self._u.function.x.array, self.dirichlet.nodal, where=self._u.prescribed)
 
     def factor(self, active: ActiveTerms) -> Values:
         return super().factor(active) if self.by_determinant else self.bounded_gamma(active)
@@ -158,8 +134,8 @@ class WeightedForm(Discretisation):
         solver.solve(self.linear_problem(), accuracy)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:
-        self._forms = None  # Their data are large.
-        return Approximation(self.pair, jumps=self.penalty.indicators(self.pair))
+        del self.forms  # Their data are large.
+        return Approximation(self.pair)
 
     def _operators(self) -> Callable[[Block], list[Terms]]:
         return self.equation.coefficients.on(self.cells)

@@ -4,7 +4,8 @@ import numpy as np
 
 from nondiv.evaluation.integrands import cell_mean, join_blocks
 from nondiv.meshes.simplex_geometry import edge_vertices
-from nondiv.methods.galerkin import SEMI_DEFINITE, GalerkinForm
+from nondiv.methods.common.discretisation import SEMI_DEFINITE
+from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.support.tensors import adjugate, dot, flatten, quadratic_form
 from nondiv.support.types import Matrix, Values
 

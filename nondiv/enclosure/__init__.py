@@ -1,0 +1,1 @@
+"""`enclose`: a guaranteed interval for u at one point, from a dual problem."""

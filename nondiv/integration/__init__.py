@@ -1,0 +1,1 @@
+"""Adaptive quadrature with error control, for integrands that hold users' data."""

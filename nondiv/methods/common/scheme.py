@@ -1,0 +1,122 @@
+"""What the loops know of a built-in method."""
+
+import logging
+from abc import ABC, abstractmethod
+
+from nondiv.equations.cordes import Cordes
+from nondiv.equations.equation import Equation
+from nondiv.meshes.background import SMALLEST_CELL, BackgroundMesh, LevelMesh
+from nondiv.meshes.cells import Cells
+from nondiv.meshes.triangulation import Triangulation
+from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.common.first_mesh import resolved_for_interfaces
+from nondiv.support import checks
+from nondiv.support.errors import InputError
+from nondiv.support.parallel import log
+
+MAX_DEGREE = 6
+FLAT_CORNER = 1.25  # Below this exponent, w = 0 at a corner costs dozens of levels.
+_RESOLVING_CELLS = 20_000
+
+
+class Scheme(ABC):
+    """Base of the built-in methods, which are frozen dataclasses."""
+
+    formulation: str | None
+    scaled: bool
+    formulations: tuple[str, ...] = ("ls", "ns")
+    takes_neumann = False
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether its own estimate of the values can be trusted with a tolerance."""
+        return False
+
+    @property
+    def smallest_cell(self) -> float:
+        """See `splittable`."""
+        return SMALLEST_CELL
+
+    def _check(self, least_degree: int | None = None) -> None:
+        if self.formulation not in (None, *self.formulations):
+            listed = " or ".join(f'"{name}"' for name in self.formulations)
+            raise InputError(f"formulation must be {listed}, not {self.formulation!r}.")
+        if least_degree is not None:
+            name = f"The degree of {type(self).__name__}"
+            degree = checks.integer(name, vars(self)["degree"], least_degree, MAX_DEGREE)
+            object.__setattr__(self, "degree", degree)
+        checks.positive("λ (lam)", getattr(self, "lam", 1.0))
+        if self.formulation not in (None, "ls") and not self.scaled:
+            raise InputError(
+                "scaled=False applies to the LS form alone; the others fix their scale."
+            )
+
+    def constants(self, equation: Equation) -> Cordes:
+        """The constants for this method's formulation."""
+        if not equation.linear and (self.formulation in ("ls", "energy") or not self.scaled):
+            raise InputError(
+                "A Bellman problem needs the NS form: that is strongly monotone, whereas the LS "
+                "functional of a sup is not convex, so its iteration may stop at a non-solution. "
+                'Leave formulation out, or use "ns".'
+            )
+        if self.formulation == "energy" and (equation.cordes.alpha or not equation.has_energy):
+            raise InputError('"energy" is for A:D²u = f in 2D, with Dirichlet conditions alone.')
+        formulation = self.formulation or ("ls" if equation.linear else "ns")
+        return equation.cordes.using(formulation, getattr(self, "lam", 1.0))
+
+    def check_boundary_data(self, equation: Equation) -> None:
+        """Raise unless the equation has a smooth g, and conditions that this method can impose."""
+        bcs, name = equation.bcs, type(self).__name__
+        if not bcs.dirichlet.all() and not (self.takes_neumann and equation.caveat is None):
+            reason = f", since {equation.caveat}" * self.takes_neumann
+            raise InputError(
+                f"{name} cannot take these boundary conditions{reason}. Galerkin and Weighted "
+                "take all, and Gradient takes Neumann sides of a convex polytope."
+            )
+        if bcs.why_no_extension:
+            raise InputError(
+                f"{name} cannot take these boundary data: {bcs.why_no_extension}. Use Galerkin."
+            )
+        self.constants(equation)
+
+    def check_problem(self, equation: Equation) -> None:
+        """Refuse or warn if the method does not suit the equation."""
+        self.check_boundary_data(equation)
+        cordes, fault = equation.cordes, None
+        if len(equation.region.boundary.reentrant):
+            fault = "may converge to a wrong u, since the domain is not convex"
+        elif not equation.hypotheses.holds(cordes):
+            fault = "may be far off on all but the finest meshes, since the Cordes condition fails"
+        elif equation.corner_exponent < FLAT_CORNER:
+            fault = "resolves u very slowly, since a corner is nearly flat in the metric of A"
+        if fault:
+            message = f"{type(self).__name__} {fault}. Use Galerkin, or name no method."
+            log(equation.region.comm, logging.WARNING, message)
+
+    @abstractmethod
+    def first_mesh(self, equation: Equation) -> BackgroundMesh:
+        """The first mesh; or an error if the method does not take this problem."""
+
+    @abstractmethod
+    def level_mesh(self, equation: Equation, background: BackgroundMesh) -> LevelMesh:
+        """The mesh to solve on."""
+
+    @abstractmethod
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+        """The spaces on that mesh."""
+
+
+class SimplexScheme(Scheme):
+    """A method on triangles or tetrahedra."""
+
+    needs_ghosts = False
+
+    def first_mesh(self, equation: Equation) -> BackgroundMesh:
+        return resolved_for_interfaces(equation, _RESOLVING_CELLS)
+
+    def level_mesh(self, equation: Equation, background: BackgroundMesh) -> LevelMesh:
+        assert isinstance(background, Triangulation)
+        sets = equation.level_sets
+        return background.level_mesh(
+            sets, ghosts=self.needs_ghosts, pin=bool(equation.coefficients.fields.functions)
+        )
