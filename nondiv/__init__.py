@@ -5,10 +5,11 @@ from nondiv.support import startup
 startup.start()
 
 from nondiv import gallery
-from nondiv.adaptivity.adaptive import adapt, solve
+from nondiv.adaptivity.adapt import adapt, solve
 from nondiv.adaptivity.evolving import Evolution, evolve
-from nondiv.adaptivity.marking import Doerfler, Maximum, Uniform
-from nondiv.adaptivity.results import Level, Result, Solution
+from nondiv.adaptivity.marking.strategies import Doerfler, Maximum, Uniform
+from nondiv.adaptivity.result import Result
+from nondiv.adaptivity.solution import Level, Solution
 from nondiv.data.sources import Pointwise
 from nondiv.domains.ball import Ball
 from nondiv.domains.disk import Disk

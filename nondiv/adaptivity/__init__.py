@@ -1,1 +1,1 @@
-"""One solve, the adaptive loop and policy iteration, and what they give back."""
+"""The adaptive loop, a file for each of its steps, and what it gives back. Start at `loop.py`."""

@@ -1,49 +1,50 @@
 """What a user can do about a run that is slow, or cannot meet its tolerance."""
 
+import logging
 import math
 
 import numpy as np
 
-from nondiv.adaptivity.results import Level, Solution, rate
+from nondiv.adaptivity.result import rate
+from nondiv.adaptivity.solution import Level, Solution
 from nondiv.data.switches import SwitchKind
 from nondiv.equations.equation import Equation
 from nondiv.equations.sampling import Sampler
-from nondiv.estimators.estimate import Estimate
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.quadrature_rules import quadrature, with_probes
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import format_point
-from nondiv.support.parallel import allreduce, collective_errors
+from nondiv.support.parallel import allreduce, collective_errors, log
 from nondiv.support.types import Mask
 
 _JUMP = 0.05  # A larger change of γA within a cell is taken for a jump.
 
 
-def on_interfaces(
-    equation: Equation, history: list[Level], cells: Cells, found: Estimate
-) -> str | None:
-    """If cells that a jump of A cuts hold the rate down. Collective."""
-    slope, switches = rate(history), equation.features.relevant[0].switches
-    if equation.level_sets or not equation.linear or cells.dim == 3:
-        return None
-    if history[-1].ndof <= 2000 or slope is None or slope <= -0.7:
-        return None
-    if not (
-        equation.coefficients.fields.functions or any(s.kind == SwitchKind.JUMP for s in switches)
-    ):
-        return None
-    if (
-        allreduce(cells.comm, found.eta_squared[_cut_cells(equation, cells)].sum())
-        <= 0.45 * found.estimator**2
-    ):
-        return None
-    return (
-        f"The rate is {slope:.2f}, held down by cells within which A jumps. Give its level set as "
-        "Problem(..., interfaces=[phi]), and triangles will be fitted to it."
-    )
+class InterfaceAdvisor:
+    """Warns, once, if the cells that a jump of A cuts hold the rate down. Collective."""
+
+    _warned = False
+
+    def __call__(self, solution: Solution, history: list[Level]) -> None:
+        equation, cells, slope = solution.state.equation, solution.state.cells, rate(history)
+        if self._warned or equation.level_sets or not equation.linear or cells.dim == 3:
+            return
+        jumps = any(each.kind == SwitchKind.JUMP for each in equation.features.relevant[0].switches)
+        # Such cells give a slope of −1/2 at best; on small meshes, so does much else.
+        slow = solution.ndof > 2000 and slope is not None and slope > -0.7
+        if not (slow and (jumps or equation.coefficients.fields.functions)):
+            return
+        squares = solution.state.estimate.eta_squared[_cut_cells(equation, cells)]
+        if allreduce(cells.comm, squares.sum()) > 0.45 * solution.estimator**2:
+            self._warned = True
+            message = (
+                f"The rate is {slope:.2f}, held down by cells within which A jumps. Give its level "
+                "set as Problem(..., interfaces=[phi]), and triangles will be fitted to it."
+            )
+            log(cells.comm, logging.WARNING, message)
 
 
-def on_points(solution: Solution, value_tol: float | None) -> str | None:
+def advice_on_points(solution: Solution, value_tol: float | None) -> str | None:
     """If the error at one place keeps the tolerance out of reach."""
     values, diameter = solution.state.values, solution.state.equation.region.boundary.diameter
     error, where = values.largest_local or (0.0, [])

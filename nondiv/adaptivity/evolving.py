@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nondiv.adaptivity.adaptive import MAX_DOFS
+from nondiv.adaptivity.adaptive_run import MAX_DOFS
 from nondiv.adaptivity.marching import Checkpoint, Marcher
-from nondiv.adaptivity.results import Level, Solution
+from nondiv.adaptivity.solution import Level, Solution
 from nondiv.data.fields import Fields
 from nondiv.data.to_ufl import deep_recursion, expression
 from nondiv.equations.problems import ProblemBase, equation_of
-from nondiv.methods.automatic import can_fit_interfaces
+from nondiv.methods.automatic import fitted_if_possible
 from nondiv.methods.weighted import Weighted
 from nondiv.support import checks
 from nondiv.support.errors import InputError
@@ -75,7 +75,7 @@ def marcher_for(problem: ProblemBase, initial: Datum, method: object, max_dofs: 
     equation = equation_of(problem)
     if method is None:
         method = Weighted(_DEGREES[equation.region.dim])
-        equation = equation.fitted() if can_fit_interfaces(equation) else equation
+        equation = fitted_if_possible(equation)
     if not isinstance(method, Weighted) or method.degree < 2:
         raise InputError(
             f"evolve takes Weighted of degree 2 or more as its method, not {method!r}."

@@ -15,10 +15,10 @@ from itertools import pairwise
 import numpy as np
 
 from nondiv.adaptivity.initial import project_initial
-from nondiv.adaptivity.one_level import solution_of
 from nondiv.adaptivity.pacing import Pace
-from nondiv.adaptivity.results import Solution
 from nondiv.adaptivity.schedule import INSET, Stretch, stretches
+from nondiv.adaptivity.solution import Solution
+from nondiv.adaptivity.solve import solution_of
 from nondiv.adaptivity.stepping import Motion, Stepper
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
@@ -294,4 +294,4 @@ class Marcher:
         found = replace(
             found, caveat="it is a step in time", values=replace(found.values, value=value)
         )
-        return solution_of(main, result, found, main.sampler, started, 0, main.policies)
+        return solution_of(main, result, found, main.sampler, started)

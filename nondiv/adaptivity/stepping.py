@@ -52,7 +52,7 @@ class Stepper(WeightedForm, ExitStack):
     def __init__(self, method: Weighted, equation: Equation, cells: Cells, degree: int) -> None:
         WeightedForm.__init__(self, method, equation, cells, degree)
         ExitStack.__init__(self)
-        self.coupled, self.policies, self.window = True, 0, (0.0, math.inf)
+        self.coupled, self.window = True, (0.0, math.inf)
         # Or u would leak through reflecting walls while it is rough. A shadow leaks more.
         self.penalty_factor = 100.0 if degree == method.degree else 25.0
         self._solver, self._shift = LinearSolver(), 0.0
@@ -105,9 +105,7 @@ class Stepper(WeightedForm, ExitStack):
         elif equation.linear:
             self.solve(self._solver, _ACCURACY)
         else:
-            self.policies = iterate_policies(
-                self, self.sampler, self._solver, _ACCURACY, _POLICY_DEFECT
-            )
+            iterate_policies(self, self.sampler, self._solver, _ACCURACY, _POLICY_DEFECT)
         return orthonormal_coefficients(self.pair.u, self.cells)
 
     def _guess(self) -> None:

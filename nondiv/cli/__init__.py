@@ -15,14 +15,17 @@ from mpi4py import MPI
 import numpy as np
 
 from nondiv import gallery
-from nondiv.adaptivity.adaptive import MAX_DOFS, adapt
+from nondiv.adaptivity.adapt import adapt
+from nondiv.adaptivity.adaptive_run import MAX_DOFS
 from nondiv.adaptivity.evolving import evolve
+from nondiv.adaptivity.marking.strategies import MARKINGS
 from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, print_output, printing, with_petsc_flags
 from nondiv.cli.problem_files import load_problem, times_in
 from nondiv.enclosure.enclose import Enclosure, enclose
+from nondiv.methods import METHODS
 from nondiv.methods.common.scheme import Scheme
 from nondiv.output.records import RECORD, read_record
-from nondiv.output.run import MARKINGS, METHODS, run, with_stored_settings
+from nondiv.output.run import run, with_stored_settings
 from nondiv.output.series import run_series
 from nondiv.output.table import Table, Timetable
 from nondiv.support.errors import InputError, NondivError, format_point
@@ -42,10 +45,9 @@ def _chosen[T](
     if name is None and not given:
         return None
     name = name or next(iter(kinds))
-    if name == "bfs" and given.get("degree") == 3:
-        del given["degree"]
     for flag in given.keys() - inspect.signature(kinds[name]).parameters.keys():
-        raise InputError(f"--{flag} does not apply to {name}.")
+        if given.pop(flag) != getattr(kinds[name], flag, None):  # It may repeat what is fixed.
+            raise InputError(f"--{flag} does not apply to {name}.")
     return kinds[name](**given)
 
 

@@ -8,8 +8,9 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from nondiv.adaptivity.adaptive import MAX_DOFS
-from nondiv.output.run import MARKINGS, METHODS
+from nondiv.adaptivity.adaptive_run import MAX_DOFS
+from nondiv.adaptivity.marking.strategies import MARKINGS
+from nondiv.methods import METHODS
 from nondiv.output.table import echo
 from nondiv.support.errors import InputError, OutputError
 from nondiv.support.parallel import collective_errors

@@ -18,7 +18,6 @@ from nondiv.equations.operators import reference_operator
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.nodes import sum_at_nodes
 from nondiv.meshes.cells import Cells
-from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
 from nondiv.methods.gradient import Gradient, GradientForm
 from nondiv.methods.ls_ns_forms import gradient_jet
@@ -65,17 +64,6 @@ def dual_parts(A: Matrix, phi: Values, Dz: Matrix) -> tuple[Vector, Entry, Entry
     return rest, T[0][0] + T[1][1], T[1][0] - T[0][1]
 
 
-@dataclass(frozen=True, kw_only=True)
-class WithDual(Gradient):
-    pole: Pole
-
-    def check_problem(self, equation: Equation) -> None:
-        self.check_boundary_data(equation)
-
-    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return DualForm(self, equation, cells)
-
-
 class _Pinned(NodalSpaces):
     """For a Neumann problem: the value is prescribed at one corner alone."""
 
@@ -94,10 +82,10 @@ class _Pinned(NodalSpaces):
 class DualForm(GradientForm):
     """Attributes y, psi and z hold the dual solution once `solve` has run."""
 
-    def __init__(self, method: WithDual, equation: Equation, cells: Cells) -> None:
+    def __init__(self, method: Gradient, equation: Equation, cells: Cells, pole: Pole) -> None:
         element = lagrange(cells, method.degree)
         super().__init__(method, equation, cells, method.degree, element)
-        self.pole = method.pole
+        self.pole = pole
         self._potentials = [
             ConstrainedFunction(s, element, vector=False)
             for s in (self._spaces, _Pinned(equation, cells))

@@ -1,22 +1,31 @@
 """Refining until a guaranteed interval for u at one point is narrow."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nondiv.adaptivity.adaptive import MAX_DOFS, Loop, solve
-from nondiv.adaptivity.results import Solution
-from nondiv.enclosure.dual_problem import DualForm, Pole, WithDual
+from nondiv.adaptivity.adapt import solve
+from nondiv.adaptivity.adaptive_run import MAX_DOFS, AdaptiveRun
+from nondiv.adaptivity.goals import LARGEST_EXCESS, Goal, Indicators
+from nondiv.adaptivity.solution import Level, Solution
+from nondiv.data.features import Features
+from nondiv.enclosure.dual_problem import DualForm, Pole
 from nondiv.enclosure.interval import features_with_pole, point_interval
+from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import ProblemBase, equation_of
-from nondiv.estimators.estimate import Estimate
-from nondiv.methods.automatic import can_fit_interfaces
+from nondiv.equations.sampling import Sampler
+from nondiv.estimators.approximation import Approximation, Pair
+from nondiv.estimators.estimate import Estimate, PointInterval
+from nondiv.meshes.cells import Cells
+from nondiv.methods.automatic import fitted_if_possible
 from nondiv.methods.common.discretisation import Discretisation
+from nondiv.methods.gradient import Gradient
 from nondiv.support import checks
 from nondiv.support.errors import InputError, format_point
+from nondiv.support.types import Points
 
 _DEGREE = 4
 _MOST_SIDES = 100  # Each costs a solve.
@@ -41,6 +50,51 @@ class Enclosure:
         # The printed interval must hold the true one.
         radius = 1.1 * self.radius + 10.0**-digits * (self.radius > 0)
         return f"{self.value:.{digits}f} ± {radius:.1e}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _GradientWithDual(Gradient):
+    pole: Pole
+    features: tuple[Features, Features]
+
+    def check_problem(self, equation: Equation) -> None:
+        self.check_boundary_data(equation)
+
+    def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
+        return _WithInterval(self, equation, cells)
+
+
+class _WithInterval(DualForm):
+    def __init__(self, method: _GradientWithDual, equation: Equation, cells: Cells) -> None:
+        super().__init__(method, equation, cells, method.pole)
+        self._features = method.features
+
+    def estimate(
+        self, result: Approximation, sampler: Sampler, known: Cordes, at: Points | None
+    ) -> tuple[Pair, Estimate]:
+        pair, estimate = super().estimate(result, sampler, known, at)
+        if result.pending:
+            result.pending()
+        return pair, replace(estimate, interval=point_interval(self, estimate, self._features))
+
+
+@dataclass(frozen=True)
+class _RadiusGoal(Goal):
+    tol: float
+
+    def enclosure(self, solution: Solution) -> Enclosure:
+        value, radius, _ = _interval_of(solution)
+        return Enclosure(value, radius, radius <= self.tol, solution)
+
+    def unmet(self, solution: Solution, history: Sequence[Level]) -> Indicators | None:
+        _, radius, indicators = _interval_of(solution)
+        excess = min(radius / self.tol, LARGEST_EXCESS)
+        return None if radius <= self.tol else Indicators(indicators / 2 * excess, None, excess)
+
+
+def _interval_of(solution: Solution) -> PointInterval:
+    assert solution.state.estimate.interval is not None
+    return solution.state.estimate.interval
 
 
 def _refusal(equation: Equation) -> str | None:
@@ -94,22 +148,9 @@ def enclose(
         return Enclosure(
             float(equation.extension.at(np.array(pole.centre))[0]), 0.0, True, solve(problem)
         )
-    equation = equation.fitted() if can_fit_interfaces(equation) else equation
-    features, latest = features_with_pole(equation, pole), list[Enclosure]()
-
-    def goal(level: Discretisation, solution: Solution, found: Estimate) -> np.ndarray | None:
-        assert isinstance(level, DualForm)
-        solution.state.complete()
-        interval = point_interval(level, found, features)
-        latest[:] = [Enclosure(interval.value, interval.radius, interval.radius <= tol, solution)]
-        if callback:
-            callback(latest[0])
-        return (
-            None
-            if latest[0].converged
-            else interval.indicators / 2 * min(interval.radius / tol, 1e100)
-        )
-
-    loop = Loop(equation, WithDual(_DEGREE, "energy", pole=pole), max_dofs=max_dofs, goal=goal)
-    loop.levels(loop.method.first_mesh(equation), [])
-    return latest[0]
+    equation = fitted_if_possible(equation)
+    features, goal = features_with_pole(equation, pole), _RadiusGoal(tol)
+    method = _GradientWithDual(_DEGREE, "energy", pole=pole, features=features)
+    on_level = None if callback is None else lambda _, each: callback(goal.enclosure(each))
+    run = AdaptiveRun(equation, method, max_dofs=max_dofs, goals=[goal])
+    return goal.enclosure(run.levels(None, [], on_level)[0])

@@ -27,10 +27,10 @@ class BackgroundMesh(Protocol):
 
     @property
     def owned_previous(self) -> np.ndarray | None:
-        """The names that the last refinement gave."""
+        """The `parent_keys` that the last refinement gave."""
         ...
 
-    def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> Self: ...
+    def refine(self, marked: np.ndarray, parent_keys: np.ndarray | None = None) -> Self: ...
 
     def to_arrays(self) -> dict[str, np.ndarray]: ...
 
@@ -54,15 +54,15 @@ class LevelMesh:
         np.maximum.at(result, self.source, values)
         return result
 
-    def names(self) -> np.ndarray:
+    def keys(self) -> np.ndarray:
         """The fingerprint of the largest piece of each background cell."""
         corners = self.cells.corners
-        names = np.empty(self.source.max(initial=-1) + 1, dtype=np.int64)
+        keys = np.empty(self.source.max(initial=-1) + 1, dtype=np.int64)
         order = np.arange(len(corners))
-        if len(names) < len(corners):
+        if len(keys) < len(corners):
             order = np.argsort(np.abs(signed_volumes(corners)))
-        names[self.source[order]] = cell_keys(corners)[order]
-        return names
+        keys[self.source[order]] = cell_keys(corners)[order]
+        return keys
 
 
 def splittable(corners: np.ndarray, diameter: float, least: float = SMALLEST_CELL) -> np.ndarray:

@@ -104,7 +104,7 @@ class Quadtree:
         source = input_index(mesh, self.count)
         return LevelMesh(Rectangles(mesh, self, self.owned.start + source), source)
 
-    def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> "Quadtree":
+    def refine(self, marked: np.ndarray, parent_keys: np.ndarray | None = None) -> "Quadtree":
         """Split the marked leaves in four, and the fewest others that keep the tree balanced."""
         split = allgather(self.comm, marked)
         centres = self.corner + self.side * (0.5 + 0.5j)
@@ -127,7 +127,7 @@ class Quadtree:
         parents = np.repeat(np.arange(len(split)), counts)
         child = np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
         side = np.where(split, self.side / 2, self.side)[parents]
-        previous = None if names is None else allgather(self.comm, names)[parents]
+        previous = None if parent_keys is None else allgather(self.comm, parent_keys)[parents]
         corner = self.corner[parents] + side * CORNERS[child]
         return replace(self, corner=corner, side=side, previous=previous)
 

@@ -117,10 +117,10 @@ class Triangulation:
         previous = None if self.previous is None else self.previous[source]
         return LevelMesh(Cells(mesh, self.origin[source], previous, simplices.ancestry), source)
 
-    def refine(self, marked: np.ndarray, names: np.ndarray | None = None) -> "Triangulation":
+    def refine(self, marked: np.ndarray, parent_keys: np.ndarray | None = None) -> "Triangulation":
         """Bisect every edge of the marked cells, and others as conformity needs.
 
-        The children of cell i record `names[i]` as their `previous`.
+        The children of cell i record `parent_keys[i]` as their `previous`.
         """
         communicators.require(self.comm)
         topology, dim = self.mesh.topology, self.mesh.topology.dim
@@ -133,7 +133,7 @@ class Triangulation:
             fine, parents, _ = refine(self.mesh, edges, partitioner=None)
         parents = parents[input_index(fine, owned_count(fine))]
         new, start, end = _unshear(fine, parents, sheared, exact)
-        previous = None if names is None else names[parents]
+        previous = None if parent_keys is None else parent_keys[parents]
         origin, x = self.origin[parents], fine.geometry.x[:, :dim]
         if self.boundary.curved:
             x[:] = project_to_boundary(Cells(fine, origin), self.boundary, start, end)

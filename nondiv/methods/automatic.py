@@ -8,7 +8,7 @@ from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.first_mesh import resolved_for_interfaces
-from nondiv.methods.common.scheme import FLAT_CORNER, MAX_DEGREE, SimplexScheme
+from nondiv.methods.common.scheme import FLAT_CORNER, MAX_DEGREE, Scheme, SimplexScheme
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
 from nondiv.methods.weighted import Weighted
@@ -75,19 +75,22 @@ class Automatic(SimplexScheme):
         discrete.companion = companions[0] if companions else None
         return discrete
 
-    def for_reduction(self, equation: Equation, factor: float, room: float) -> "Automatic":
-        """With the degree that suits an estimate which has still to fall by this factor, while the
-        unknowns may grow by the factor `room`. High degrees gain nothing where data are rough
-        inside cells, nor for a bound where controls switch."""
+    def with_interfaces(self, equation: Equation) -> Equation:
+        return equation.fitted() if self.fitted else equation
+
+    def for_reduction(self, equation: Equation, factor: float, room: float) -> tuple[Scheme, float]:
+        """High degrees gain nothing where data are rough inside cells, nor for a bound where
+        controls switch."""
         region, sampled = equation.region, equation.coefficients.fields.sampled
         rough = equation.level_sets or equation.features.relevant[0].switches or sampled
         for_values = self.form == "galerkin"
         if rough or not (equation.linear or for_values) or region.boundary.curved:
-            return self
+            return self, room
         if region.dim == 3 or room < _ROOM:
-            return self
+            return self, room
         degree = 3 + sum(factor > step for step in _RAISE_AT[for_values])
-        return replace(self, degree=max(self.degree, stable_degree(equation, degree)))
+        degree = max(self.degree, stable_degree(equation, degree))
+        return replace(self, degree=degree), room * (self.degree / degree) ** 2
 
     def fallback(self, equation: Equation) -> "Automatic | None":
         """The same with `Weighted` in place of `Galerkin`, if it has that."""
@@ -129,6 +132,11 @@ def can_fit_interfaces(equation: Equation) -> bool:
     except InputError:
         return False
     return True
+
+
+def fitted_if_possible(equation: Equation) -> Equation:
+    """The equation for meshes that follow its interfaces, if a small one can. Collective."""
+    return equation.fitted() if can_fit_interfaces(equation) else equation
 
 
 def choose(equation: Equation, for_values: bool, tol: bool, once: bool) -> Automatic:

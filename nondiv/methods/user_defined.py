@@ -72,6 +72,10 @@ class UserDefined(SimplexScheme):
     scaled = True
     needs_ghosts = True
 
+    @property
+    def as_given(self) -> object:
+        return self.method
+
     def check_problem(self, equation: Equation) -> None:
         self.check_boundary_data(equation)
 

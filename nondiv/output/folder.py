@@ -15,7 +15,7 @@ from typing import IO
 
 import numpy as np
 
-from nondiv.adaptivity.results import Level, Solution
+from nondiv.adaptivity.solution import Level, Solution
 from nondiv.drawing import vtk
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.output import records

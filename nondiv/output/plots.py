@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nondiv.adaptivity.results import Level, rate
+from nondiv.adaptivity.result import rate
+from nondiv.adaptivity.solution import Level
 from nondiv.drawing.figures import new_figure, save
 from nondiv.support.errors import InputError
 

@@ -13,7 +13,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from nondiv.adaptivity.results import Level
+from nondiv.adaptivity.solution import Level
 from nondiv.estimators.estimate import Errors
 from nondiv.support.errors import OutputError
 from nondiv.support.types import Record

@@ -12,44 +12,26 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nondiv.adaptivity.adaptive import MAX_DOFS, Loop
-from nondiv.adaptivity.choice import MethodLike
-from nondiv.adaptivity.marking import Doerfler, Marking, Maximum, Uniform
-from nondiv.adaptivity.results import Level, Result, Solution
+from nondiv.adaptivity.adaptive_run import MAX_DOFS, AdaptiveRun
+from nondiv.adaptivity.marking.strategies import MARKINGS, Marking
+from nondiv.adaptivity.refine import MeshAndMethod
+from nondiv.adaptivity.result import Result
+from nondiv.adaptivity.solution import Level, Solution
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import ProblemBase, equation_of
-from nondiv.meshes.background import BackgroundMesh
-from nondiv.methods.automatic import Automatic
-from nondiv.methods.bfs import BFS
-from nondiv.methods.common.scheme import Scheme
-from nondiv.methods.galerkin import Galerkin
-from nondiv.methods.gradient import Gradient
-from nondiv.methods.interior_penalty import InteriorPenalty
-from nondiv.methods.mixed import Mixed
-from nondiv.methods.user_defined import UserDefined
-from nondiv.methods.weighted import Weighted
+from nondiv.methods import METHODS, MethodLike
 from nondiv.output.folder import Folder, replacing
 from nondiv.output.plots import plot_history
 from nondiv.support.errors import OutputError
 from nondiv.support.parallel import Comm, log
 from nondiv.support.types import PetscOptions, Record
 
-METHODS: dict[str, type[Scheme]] = {
-    "gradient": Gradient,
-    "mixed": Mixed,
-    "bfs": BFS,
-    "ip": InteriorPenalty,
-    "weighted": Weighted,
-    "galerkin": Galerkin,
-    "auto": Automatic,
-}
-MARKINGS: dict[str, type[Marking]] = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
 _DRAWN_CELLS = 400_000
 
 
 def describe(choice: object, kinds: Mapping[str, type]) -> Record:
-    choice = choice.method if isinstance(choice, UserDefined) else choice
+
     names = {kind: name for name, kind in kinds.items()}
     settings = vars(choice) if is_dataclass(choice) else {}
     # As it is read back, so that the two compare equal.
@@ -158,41 +140,43 @@ def run(
         )
         if goals["max_dofs"] is None:
             goals["max_dofs"] = MAX_DOFS
-        loop = Loop(equation, method, marking=marking, petsc_options=petsc_options, **goals)
+        adaptive = AdaptiveRun(
+            equation, method, marking=marking, petsc_options=petsc_options, **goals
+        )
         header = {
             "problem": str(name),
             "domain": domain_key(equation),
             "sampled_controls": equation.sampled,
-            "method": describe(loop.method, METHODS),
-            "marking": describe(loop.marking, MARKINGS) if loop.marking else {"name": "aimed"},
-            **{goal: getattr(loop, goal) for goal in goals},
-            "at": None if loop.at is None else loop.at.tolist(),
+            "method": describe(adaptive.method.as_given, METHODS),
+            "marking": describe(adaptive.marking, MARKINGS)
+            if adaptive.marking
+            else {"name": "aimed"},
+            **{goal: getattr(adaptive, goal) for goal in goals},
+            "at": None if adaptive.at is None else adaptive.at.tolist(),
             "petsc_options": dict(petsc_options or {}),
         }
-        background, expected = loop.method.first_mesh(loop.equation), None
+        background, expected = adaptive.method.first_mesh(adaptive.equation), None
         if record:
             folder.require_same(header)
             like = {key: rows for key, rows in background.to_arrays().items() if key != "previous"}
             # The last level is solved again: that gives the marks, and checks the problem.
             background, expected = background.from_arrays(folder.stored_mesh(like)), history.pop()
 
-        def on_level(solution: Solution, current: BackgroundMesh) -> None:
+        def on_level(mesh: MeshAndMethod, solution: Solution) -> None:
             nonlocal expected
             if expected is not None:
-                if not _same_problem(folder, solution, expected, history, loop.method.has_adjoint):
+                if not _same_problem(folder, solution, expected, history, mesh.method.has_adjoint):
                     raise folder.mismatch("of another problem")
                 expected = None
-            folder.store(
-                header
-                | {"method": describe(loop.method, METHODS), "cordes": asdict(solution.cordes)},
-                history,
-                solution,
-                current,
-            )
+            level = {
+                "method": describe(mesh.method.as_given, METHODS),
+                "cordes": asdict(solution.cordes),
+            }
+            folder.store(header | level, history, solution, mesh.background)
             if callback:
                 callback(solution)
 
-        result = loop.run(
+        result = adaptive.result(
             background, history, on_level, Cordes(**record["cordes"]) if record else None
         )
         folder.conclude(result.reason, history)

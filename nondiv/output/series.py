@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nondiv.adaptivity.adaptive import MAX_DOFS
+from nondiv.adaptivity.adaptive_run import MAX_DOFS
 from nondiv.adaptivity.evolving import (
     VALUE_TOL,
     Evolution,
@@ -21,7 +21,7 @@ from nondiv.adaptivity.evolving import (
     outcome,
 )
 from nondiv.adaptivity.marching import Checkpoint, Marcher
-from nondiv.adaptivity.results import Solution
+from nondiv.adaptivity.solution import Solution
 from nondiv.drawing import vtk
 from nondiv.drawing.animation import animate, frame_of
 from nondiv.equations.problems import ProblemBase
@@ -29,9 +29,10 @@ from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.quadrature_rules import lattice
 from nondiv.evaluation.replicated import CellPolynomials
+from nondiv.methods import METHODS
 from nondiv.methods.common.scheme import Scheme
 from nondiv.output.folder import ANIMATION, SERIES, Folder, replacing
-from nondiv.output.run import METHODS, describe, domain_key, from_description, with_stored_settings
+from nondiv.output.run import describe, domain_key, from_description, with_stored_settings
 from nondiv.support import checks
 from nondiv.support.errors import InputError, OutputError
 from nondiv.support.parallel import allreduce, collective_errors, log

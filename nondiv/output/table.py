@@ -4,7 +4,7 @@ import math
 
 from mpi4py import MPI
 
-from nondiv.adaptivity.results import Level, Solution
+from nondiv.adaptivity.solution import Level, Solution
 
 _WIDTHS = {"level": 5, "unknowns": 9, "rate": 6, "policies": 8, "seconds": 8}
 

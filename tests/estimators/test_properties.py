@@ -9,6 +9,8 @@ from scipy.spatial import ConvexHull
 from support import A2, METHODS, grid, integral, name, wave
 
 import nondiv
+from nondiv.adaptivity.solve import solve_level
+from nondiv.algebra.solver import LinearSolver
 from nondiv.gallery import paper
 
 
@@ -127,5 +129,5 @@ def test_default_penalty_works_at_small_epsilon(degree, formulation):
 def test_the_multiplier_is_mean_free():
     problem, method = nondiv.Problem(grid(4), paper.checkerboard, exact=wave), nondiv.Mixed()
     level = method.discretise(problem.equation, problem.domain.region.first_mesh.cells())
-    nondiv.adaptivity.one_level.solve_level(level, nondiv.algebra.solver.LinearSolver(), None, 0.0)
+    solve_level(level, LinearSolver(), None, 0.0)
     assert abs(integral(level.multiplier * ufl.dx)) < 1e-12 < integral(level.multiplier**2 * ufl.dx)

@@ -6,7 +6,7 @@ from dolfinx import fem
 from support import A2, COMM
 
 import nondiv
-from nondiv.adaptivity.one_level import solve_level
+from nondiv.adaptivity.solve import solve_level
 from nondiv.algebra.solver import LinearSolver
 from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.quadrature_rules import at_points
@@ -111,5 +111,5 @@ def test_a_bicubic_solution_is_reproduced(seed):
     level = nondiv.BFS(("ls", "ns")[seed % 2]).discretise(
         problem.equation, random_tree(seed)[0].level_mesh().cells
     )
-    solution = solve_level(level, LinearSolver(), None, 0.0)[0]
+    solution = solve_level(level, LinearSolver(), None, 0.0)
     assert solution.errors.hessian < 1e-8 and solution.error_bound < 1e-8

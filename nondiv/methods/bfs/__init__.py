@@ -32,6 +32,7 @@ class BFS(Scheme):
     _: KW_ONLY
     scaled: bool = True
 
+    degree = 3
     formulations = ("ls", "ns", "energy")
 
     def __post_init__(self) -> None:

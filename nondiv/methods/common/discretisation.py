@@ -45,6 +45,7 @@ class Discretisation(ABC):
         scaled: Whether the equation is multiplied by γ.
         coupled: Whether u enters the equation, through lower-order terms.
         pair: The current iterate.
+        iterations, policy_iterations: Those of the last solve.
         principal: Whether γ is that of A alone.
         policy_tolerance: Of the residual. The bound measures that with the best control anyway.
         companion: Another on the same mesh, through whose solution this one's is certified.
@@ -52,6 +53,7 @@ class Discretisation(ABC):
 
     ndof: int
     pair: Pair
+    iterations = policy_iterations = 0
     principal = False
     policy_tolerance = 1e-3
     companion: "Discretisation | None" = None

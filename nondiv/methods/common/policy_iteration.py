@@ -57,8 +57,8 @@ def iterate_policies(
     solver: LinearSolver,
     accuracy: Accuracy,
     share: float | None = None,
-) -> int:
-    """Solve, starting from the controls that the forms hold. Returns the number of solves.
+) -> None:
+    """Solve, starting from the controls that the forms hold.
 
     It stops when better controls would change the residual by at most this `share` of itself,
     by default the level's `policy_tolerance`.
@@ -73,7 +73,8 @@ def iterate_policies(
         defect, tolerance, noise = _improve(discrete, sampler, share)
         history.append(defect)
         if defect <= tolerance + (len(history) > 3) * noise:
-            return len(history)
+            discrete.policy_iterations = len(history)
+            return
         if len(history) > 1 and defect > _QUICK * history[-2]:
             discrete.freeze_facet_term()
         if len(history) > 2 and defect > 0.9 * min(history[1:-1]):

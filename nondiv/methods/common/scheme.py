@@ -93,6 +93,26 @@ class Scheme(ABC):
             message = f"{type(self).__name__} {fault}. Use Galerkin, or name no method."
             log(equation.region.comm, logging.WARNING, message)
 
+    def with_interfaces(self, equation: Equation) -> Equation:
+        """The equation, with the level sets that this method's meshes follow."""
+        return equation
+
+    def for_reduction(
+        self, equation: Equation, factor: float, room: float
+    ) -> tuple["Scheme", float]:
+        """The method for an estimate that has still to fall by this factor, while the unknowns may
+        grow by the factor `room`; and the factor by which the cells then may."""
+        return self, room
+
+    def fallback(self, equation: Equation) -> "Scheme | None":
+        """What to go on with if it is unstable. A method that the user has named has none."""
+        return None
+
+    @property
+    def as_given(self) -> object:
+        """The object that the user gave, whose name and fields a result folder stores."""
+        return self
+
     @abstractmethod
     def first_mesh(self, equation: Equation) -> BackgroundMesh:
         """The first mesh; or an error if the method does not take this problem."""

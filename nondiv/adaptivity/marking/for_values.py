@@ -1,18 +1,19 @@
-"""Refinement that aims at a tolerance on the values, by predicting the errors of smaller cells.
+"""Marking that aims at a tolerance on the values, by predicting the errors of smaller cells.
 
 Near a vertex at which u behaves like r^λ, a cell of size h at the distance r has an error like
 r^λ (h/r)^p, where p is the method's order. λ is read from the last two levels; elsewhere it is p.
 Arrays of the shape (2, cells) are for the local error and for the pollution.
 """
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from nondiv.adaptivity.predicting import HALVINGS, Splittable, VertexDecay
+from nondiv.adaptivity.marking.vertex_decay import MOST_HALVINGS, VertexDecay
+from nondiv.adaptivity.refine import Marks
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.simplex_geometry import signed_volumes
-from nondiv.support.parallel import Directory, allreduce, anywhere, global_max
+from nondiv.support.parallel import allreduce, global_max
 from nondiv.support.types import Mask, Points
 
 _AIM, _LOCAL_AIM = 0.7, 0.45  # Of the tolerance. A miss costs a level, and a margin a few cells.
@@ -21,13 +22,6 @@ _GROWTH = (1.1, 5.0)  # Of the cells in one step, apart from grading. Less is no
 _CLOSURE = 1.3  # New cells, over those that were asked for.
 _EXPONENTS = (0.15, 0.6)  # The least λ that is believed; and the most that is singular, over p.
 _CLOSE = 1e-3  # Of the domain. Larger cells are refined even if a corner stays far worse.
-
-
-class ValueShares(NamedTuple):
-    """The cells' errors in units of the tolerance: max local + Σ pollution must not exceed one."""
-
-    local: np.ndarray
-    pollution: np.ndarray
 
 
 def _sizes(corners: Points) -> np.ndarray:
@@ -39,7 +33,17 @@ def _distances(corners: Points, vertices: Points) -> np.ndarray:
     return np.linalg.norm((corners - vertices[:, None]).mean(axis=1), axis=1)
 
 
-class Grader:
+def _too_coarse(orders: np.ndarray, corners: Points, ancestors: np.ndarray, done: int) -> Mask:
+    """Whether the errors that their ancestors predict for these cells still exceed their aims."""
+    excess, exponents, (size, distance), _ = np.split(ancestors.T, [2, 4, 6])
+    nearer = _distances(corners, ancestors[:, 6:]) / distance
+    nearer[(exponents == orders).all(axis=0)] = 1.0
+    finer = _sizes(corners) / size / nearer
+    # A prediction holds for two splits at most.
+    return (excess * nearer**exponents * finer**orders > 1).any(axis=0) & (finer > 0.3)
+
+
+class ValueMarker:
     """Remembers the last level, so as to learn from the next. Everything is collective."""
 
     def __init__(self, first: BackgroundMesh, diameter: float) -> None:
@@ -51,56 +55,31 @@ class Grader:
         for decay in self._decays:
             decay.forget()
 
-    def refine(
-        self,
-        background: BackgroundMesh,
-        names: np.ndarray,
-        shares: ValueShares,
-        order: int,
-        room: float,
-        splittable: Splittable,
-    ) -> BackgroundMesh | None:
-        """With at most `room` times the cells, if possible; or None if no split can help."""
-        comm, corners, first = self._comm, background.corners, background
-        count, open_ = float(allreduce(comm, background.count)), splittable(corners)
-        sizes = _sizes(corners)
+    def mark(
+        self, background: BackgroundMesh, shares: np.ndarray, order: int, room: float, open_: Mask
+    ) -> Marks | None:
+        """For at most `room` times the cells, if possible; or None if no split of the `open_` cells
+        can help. The `shares` are in units of the tolerance."""
+        comm, corners, sizes = self._comm, background.corners, _sizes(background.corners)
+        count = float(allreduce(comm, background.count))
         orders = np.array([[order], [1.5 * order]])  # Pollution falls up to twice as fast.
         excess = self._excess(shares, open_, sizes)
         vertices, exponents = self._singularities(background, shares, orders)
         if not global_max(comm, excess[:, open_]) > 1:
             return None
         if count * 2**self._dim <= min(_FEW, room * count):
-            return background.refine(open_, names)
+            return Marks(open_)
         regular = open_ & (exponents == orders).all(axis=0)
         halvings = (np.log2(excess + 1e-300) / orders).max(axis=0)[regular]
         excess *= 2.0 ** (orders * self._shift(halvings, count, room))
+        rows = np.column_stack(
+            [*excess, *exponents, sizes, _distances(corners, vertices), vertices]
+        )
+        return Marks(
+            rows, partial(_too_coarse, orders), MOST_HALVINGS[self._dim], 0.97 * room * count
+        )
 
-        distances = _distances(corners, vertices)
-        rows = np.column_stack([*excess, *exponents, sizes, distances, vertices])
-        ancestors = Directory(comm, names, rows)
-        for done in range(HALVINGS[self._dim]):
-            corners = background.corners
-            marked = self._too_coarse(corners, rows, orders) & splittable(corners)
-            if not anywhere(comm, marked):
-                break
-            finer = background.refine(marked, names)
-            if done and allreduce(comm, finer.count) > 0.97 * room * count:
-                break
-            assert finer.owned_previous is not None
-            background, names = finer, finer.owned_previous
-            rows = ancestors[names]
-        return background if background is not first else None
-
-    @staticmethod
-    def _too_coarse(corners: Points, ancestors: np.ndarray, orders: np.ndarray) -> Mask:
-        excess, exponents, (size, distance), _ = np.split(ancestors.T, [2, 4, 6])
-        nearer = _distances(corners, ancestors[:, 6:]) / distance
-        nearer[(exponents == orders).all(axis=0)] = 1.0
-        finer = _sizes(corners) / size / nearer
-        # A prediction holds for two splits at most.
-        return (excess * nearer**exponents * finer**orders > 1).any(axis=0) & (finer > 0.3)
-
-    def _excess(self, shares: ValueShares, open_: Mask, sizes: np.ndarray) -> np.ndarray:
+    def _excess(self, shares: np.ndarray, open_: Mask, sizes: np.ndarray) -> np.ndarray:
         """By what factors each cell's errors should fall."""
         comm, (local, pollution) = self._comm, shares
         # What is left in cells that cannot be split; the others need not get far below that.
@@ -119,7 +98,7 @@ class Grader:
         return np.array([local / local_aim, pollution / threshold])
 
     def _singularities(
-        self, background: BackgroundMesh, shares: ValueShares, orders: np.ndarray
+        self, background: BackgroundMesh, shares: np.ndarray, orders: np.ndarray
     ) -> tuple[Points, np.ndarray]:
         """For each cell, its most singular vertex, and λ there."""
         rates = np.array([decay.exponents(background, s) for decay, s in zip(self._decays, shares)])

@@ -77,3 +77,7 @@ class Uniform(Marking):
 
     def mark(self, comm: Comm, squares: np.ndarray, centres: np.ndarray) -> np.ndarray:
         return np.ones(len(squares), dtype=bool)
+
+
+MARKINGS: dict[str, type[Marking]] = {"doerfler": Doerfler, "maximum": Maximum, "uniform": Uniform}
+"""By their names in the command and in result folders."""

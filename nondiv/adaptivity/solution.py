@@ -1,7 +1,7 @@
-"""What a solve gives back."""
+"""A level's solution, and its numbers."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -18,7 +18,7 @@ from nondiv.drawing.boundary_parts import draw_parts
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Pair
-from nondiv.estimators.estimate import Errors, ValueEstimate
+from nondiv.estimators.estimate import Errors, Estimate, ValueEstimate
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.locate import PointEvaluator
 from nondiv.evaluation.nodes import node_rule
@@ -81,6 +81,9 @@ class State:
     """The record behind a `Solution`.
 
     Attributes:
+        order: That of the method, for the Hessian.
+        estimate: The method's own, which guides refinement.
+        values: The estimate of the values that is reported.
         companion: The solution through which `pair` was certified, if there is one.
         pending: What has still to run before `pair.u` holds u.
     """
@@ -88,14 +91,22 @@ class State:
     equation: Equation
     cells: Cells
     pair: Pair
+    order: int
+    estimate: Estimate
     values: ValueEstimate
     companion: Pair | None
     pending: list[Callable[[], None]]
 
-    def complete(self) -> None:
-        """Collective, unless it has been called before."""
+    def complete(self) -> fem.Function:
+        """u. Collective, unless it has been called before."""
         while self.pending:
             self.pending.pop()()
+        return self.pair.u
+
+    def replicated(self) -> ReplicatedFunction:
+        """A copy of u on every rank. Collective."""
+        u, boundary = self.complete(), self.equation.region.boundary
+        return ReplicatedFunction(CellPolynomials.of(u), u.ufl_element(), boundary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +129,7 @@ class Solution(Level):
     @property
     def u(self) -> fem.Function:
         """The approximation of u."""
-        self.state.complete()
-        return self.state.pair.u
+        return self.state.complete()
 
     @property
     def mesh(self) -> Mesh:
@@ -178,8 +188,7 @@ class Solution(Level):
         slack = own.diameter * (0.2 if own.curved else 1e-9)
         if boxes[0].shape != boxes[1].shape or np.abs(boxes[0] - boxes[1]).max() > slack:
             raise InputError("A Solution in the data belongs to another domain.")
-        element = self.u.function_space.ufl_element()
-        return Pointwise(ReplicatedFunction(CellPolynomials.of(self.u), element, own))
+        return Pointwise(self.state.replicated())
 
     def _plot_boundary(self, path: str | os.PathLike[str] | None) -> "Figure | None":
         cells, bcs, figure = self.state.cells, self.state.equation.bcs, None
@@ -202,85 +211,3 @@ class Solution(Level):
         flat = array.reshape(-1, cells.dim)
         values = PointEvaluator(function, self.state.equation.region.boundary)(flat)
         return values.reshape(*array.shape[:-1], values.shape[1])
-
-
-@dataclass(frozen=True)
-class Result:
-    """The outcome of `adapt`.
-
-    Attributes:
-        reason: Why it stopped: "tol", "max_dofs", "memory" (the next level would not fit),
-            "precision" (the cells that matter cannot be split, or only rounding is left), or
-            "stalled" (the Galerkin form is unstable, so that u cannot be checked).
-        advice: What to do, if a corner or a layer keeps `value_tol` out of reach.
-    """
-
-    solution: Solution
-    history: list[Level]
-    reason: str
-    _: KW_ONLY
-    advice: str | None = None
-
-    @property
-    def converged(self) -> bool:
-        """Whether the tolerance was met."""
-        return self.reason == "tol"
-
-    @property
-    def rate(self) -> float | None:
-        """The slope of η against the unknowns over their last decade, on logarithmic axes."""
-        return rate(self.history)
-
-    def __str__(self) -> str:
-        last = self.solution
-        verdict = {
-            "tol": "The tolerance is met",
-            "max_dofs": "Stopped before exceeding max_dofs",
-            "memory": "Stopped, since the next level would not fit in memory",
-            "precision": "Stopped at the limit of floating-point precision",
-            "stalled": "Stopped, since the Galerkin form is unstable here and cannot check u",
-        }[self.reason]
-        claim = f"error bound {last.error_estimate:.3e}"
-        if last.caveat:
-            claim = f"error estimate {last.error_estimate:.3e} (no bound: {last.caveat})"
-        sampled = (
-            ", for the problem with the sampled controls" if last.state.equation.sampled else ""
-        )
-        values = f"u is within about {last.value_estimate:.1e}"
-        if last.state.values.at_points:
-            values += " at the given points"
-        elif len(last.state.values.jumps):
-            values += " away from the jumps of g"
-        if not last.state.values.from_adjoint and last.caveat:
-            values += ", by a rough estimate that value_tol would check"
-        advice = f" {self.advice}" if self.advice else ""
-        return f"{verdict}: {last.ndof} unknowns, {claim}{sampled}; {self.doubt or values}.{advice}"
-
-    @property
-    def doubt(self) -> str | None:
-        """A plain warning, if u cannot be trusted."""
-        values = self.solution.state.values
-        if self.converged and values.from_adjoint and values.adjoint_error is None:
-            return None
-        if not values.from_adjoint and stalled(self.history):
-            return "the estimator has stalled, so u may be far off"
-        if values.unresolved:
-            return f"the mesh does not resolve u, which may be far off ({values.value:.1e})"
-        return None
-
-
-def stalled(history: Sequence[Level]) -> bool:
-    """Whether η has hardly fallen while the unknowns grew fourfold, over several levels."""
-    last = history[-1]
-    earlier = [level for level in history[:-3] if 0 < 4 * level.ndof <= last.ndof]
-    real = last.estimator > 1e-9 * max(level.estimator for level in history)
-    return bool(earlier) and real and last.estimator > 0.8 * earlier[-1].estimator
-
-
-def rate(history: list[Level]) -> float | None:
-    usable = [level for level in history if level.ndof > 0 and level.estimator > 0]
-    if len({level.ndof for level in usable}) < 2:
-        return None
-    last = [level for level in usable if 10 * level.ndof >= usable[-1].ndof]
-    x, y = np.log([[level.ndof, level.estimator] for level in max(last, usable[-2:], key=len)]).T
-    return float(np.polyfit(x, y, 1)[0]) if np.ptp(x) else None
