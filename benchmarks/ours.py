@@ -148,15 +148,17 @@ def put(_: str, inverse_tol: int) -> Answer:
 
 def steps(_: str, n: int) -> Answer:
     """A time step that can reuse its factorisation, beside `solve` on the same mesh."""
-    from nondiv.adaptivity import evolving, marching
+    from nondiv.timestepping.checkpoint import Checkpoint
+    from nondiv.timestepping.evolve import time_loop_for
+    from nondiv.timestepping.integrator import step
 
     problem, method = nondiv.Problem(_square(n), paper.checkerboard, 1.0), nondiv.Weighted(4)
     clock = [time.perf_counter()]
     answer = _numbers(nondiv.solve(problem, method))
     clock.append(time.perf_counter())
-    marcher = evolving.marcher_for(problem, 0.0, method, 10**6)
-    with marching.OnMesh(marcher, marcher.first, marching.Checkpoint()) as on:
+    loop = time_loop_for(problem, 0.0, method, 10**6)
+    with loop.start(loop.first, Checkpoint()) as pair:
         for i in range(21):
-            on.states[0] = on.steppers[0].step(on.states[0], i / 100, 0.01)
+            pair.states[0] = step(pair.solvers[0], pair.states[0], i / 100, 0.01)
             clock.append(time.perf_counter())
     return answer | {"solve": clock[1] - clock[0], "step": (clock[-1] - clock[2]) / 20}

@@ -6,7 +6,6 @@ startup.start()
 
 from nondiv import gallery
 from nondiv.adaptivity.adapt import adapt, solve
-from nondiv.adaptivity.evolving import Evolution, evolve
 from nondiv.adaptivity.marking.strategies import Doerfler, Maximum, Uniform
 from nondiv.adaptivity.result import Result
 from nondiv.adaptivity.solution import Level, Solution
@@ -45,6 +44,7 @@ from nondiv.support.errors import (
     OutputError,
     SolverError,
 )
+from nondiv.timestepping.evolve import Evolution, evolve
 from nondiv.version import __version__
 
 __all__ = [

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
@@ -105,7 +104,7 @@ def solve_level(
     # From the last solution, the first residual is about the size of the error.
     scale = 1.0 if discrete.principal else discrete.cordes.scale
     enough = _ALGEBRAIC_SHARE * previous.estimator * scale if previous else 0.0
-    with closing(discrete):
+    with discrete:
         result, sampler = _approximate(
             discrete, solver, previous.state.pair if previous else None, enough
         )

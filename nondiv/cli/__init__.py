@@ -17,7 +17,6 @@ import numpy as np
 from nondiv import gallery
 from nondiv.adaptivity.adapt import adapt
 from nondiv.adaptivity.adaptive_run import MAX_DOFS
-from nondiv.adaptivity.evolving import evolve
 from nondiv.adaptivity.marking.strategies import MARKINGS
 from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, print_output, printing, with_petsc_flags
 from nondiv.cli.problem_files import load_problem, times_in
@@ -32,6 +31,7 @@ from nondiv.support.errors import InputError, NondivError, format_point
 from nondiv.support.limits import failed_allocation
 from nondiv.support.process import handle_signals, print_error
 from nondiv.support.types import Record
+from nondiv.timestepping.evolve import evolve
 
 
 def _chosen[T](

@@ -1,7 +1,6 @@
 """Functions as coefficients of orthonormal polynomials on each cell: (cells, polynomials)."""
 
 import math
-from collections.abc import Callable, Iterable
 from functools import cache
 
 import basix
@@ -9,10 +8,10 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from nondiv.evaluation.blocks import Block, SubcellBlock, orthonormal_expansion
+from nondiv.evaluation.blocks import orthonormal_expansion
 from nondiv.evaluation.quadrature_rules import polynomial_count
 from nondiv.meshes.cells import Cells
-from nondiv.support.types import Element, Values
+from nondiv.support.types import Element
 
 
 @cache
@@ -28,16 +27,6 @@ def orthonormal_coefficients(function: fem.Function, cells: Cells) -> np.ndarray
     space = function.function_space
     nodal = function.x.array[space.dofmap.list[: cells.count]]
     return nodal @ orthonormal_expansion(space.ufl_element(), cells.type)[0].T
-
-
-def projected(
-    cells: Cells, degree: int, some: Iterable[SubcellBlock], values: Callable[[Block], Values]
-) -> np.ndarray:
-    """The L² projection, from blocks of subcells that cover the cells."""
-    result = np.zeros((cells.count, polynomial_count(degree, cells.dim)))
-    for block in some:
-        np.add.at(result, block.index, block.moments(values(block), degree))
-    return result
 
 
 def estimated_max(coefficients: np.ndarray, cells: Cells, above: int | None = None) -> np.ndarray:

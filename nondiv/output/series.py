@@ -12,15 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nondiv.adaptivity.adaptive_run import MAX_DOFS
-from nondiv.adaptivity.evolving import (
-    VALUE_TOL,
-    Evolution,
-    checked_times,
-    march,
-    marcher_for,
-    outcome,
-)
-from nondiv.adaptivity.marching import Checkpoint, Marcher
 from nondiv.adaptivity.solution import Solution
 from nondiv.drawing import vtk
 from nondiv.drawing.animation import animate, frame_of
@@ -37,6 +28,10 @@ from nondiv.support import checks
 from nondiv.support.errors import InputError, OutputError
 from nondiv.support.parallel import allreduce, collective_errors, log
 from nondiv.support.types import Datum, Record
+from nondiv.timestepping.checkpoint import Checkpoint
+from nondiv.timestepping.evolve import VALUE_TOL, Evolution, outcome, time_loop_for
+from nondiv.timestepping.output_times import checked_times, solutions_at
+from nondiv.timestepping.time_loop import TimeLoop
 
 _STATE = "state.npz"
 
@@ -45,16 +40,16 @@ def _name(index: int) -> str:
     return f"time-{index:03d}"
 
 
-def _sums(marcher: Marcher, time: float) -> list[float]:
+def _sums(time_loop: TimeLoop, time: float) -> list[float]:
     """Numbers that tell problems apart. They come from the data alone, so that a later scheme
     finds them again: sums of their values at fixed points. Collective."""
-    equation = marcher.equation
+    equation = time_loop.equation
     cells, bcs = equation.region.first_mesh.cells(), equation.bcs
     exterior, inside = (
         ExteriorFacets(cells, equation.region.boundary),
         list(blocks(cells, lattice(cells.dim, 4, 0.0137))),
     )
-    places = [(equation.coefficients.fields, inside), (marcher.initial, inside)]
+    places = [(equation.coefficients.fields, inside), (time_loop.initial, inside)]
     for i, bc in enumerate(bcs.parts):
         on_it = exterior.blocks(
             bcs.part[exterior.ancestors] == i, lattice(cells.dim - 1, 4, 0.0137)
@@ -81,7 +76,7 @@ class Series(Folder):
         self.record = header | {"times": times, "last_level": name}
         self.record["checkpoint"] = {
             "step": min(reached.step, 1e300),
-            "strictness": reached.strictness,
+            "strictness": reached.tolerance_share,
         }
         with self.writing():
             if self.comm.rank == 0:
@@ -93,11 +88,11 @@ class Series(Folder):
             if pieces is not None:
                 state = {"frame": frame_of(vtk.joined(pieces))}
                 if reached.functions:
-                    main, shadow = reached.functions
+                    main, embedded = reached.functions
                     state |= {
                         "nodes": main.nodes,
                         "u": main.coefficients,
-                        "shadow": shadow.coefficients,
+                        "shadow": embedded.coefficients,
                     }
                 with replacing(self.path / name / _STATE) as path:
                     np.savez(path, allow_pickle=False, **state)
@@ -113,9 +108,10 @@ class Series(Folder):
         if time == 0:
             return Checkpoint()
         with collective_errors(self.comm):
-            nodes, main, shadow = self._stored(index, "nodes", "u", "shadow")
-        functions = CellPolynomials(nodes, main), CellPolynomials(nodes, shadow)
-        return Checkpoint(time, functions, **self.record["checkpoint"])
+            nodes, main, embedded = self._stored(index, "nodes", "u", "shadow")
+        stored = self.record["checkpoint"]
+        functions = CellPolynomials(nodes, main), CellPolynomials(nodes, embedded)
+        return Checkpoint(time, functions, stored["step"], stored["strictness"])
 
     def draw(self) -> None:
         with self.writing():
@@ -163,14 +159,14 @@ def run_series(
         tol = checks.positive("value_tol", goals["value_tol"])
         if record and record["method"]["name"] != "auto":
             method = method or from_description(record["method"], METHODS)
-        marcher = marcher_for(problem, initial, method, goals["max_dofs"])
+        time_loop = time_loop_for(problem, initial, method, goals["max_dofs"])
         probe = record["probe"]["time"] if record else wanted[-1]
         header: Record = goals | {
             "problem": name,
-            "domain": domain_key(marcher.equation),
+            "domain": domain_key(time_loop.equation),
             "method": describe(method, METHODS) if method else {"name": "auto"},
             "requested": wanted,
-            "probe": {"time": probe, "sums": _sums(marcher, probe)},
+            "probe": {"time": probe, "sums": _sums(time_loop, probe)},
         }
         start = Checkpoint()
         if record:
@@ -181,7 +177,7 @@ def run_series(
             if missed := [t for t in wanted if t < done[-1] and t not in done]:
                 raise folder.mismatch(f"that has gone past t = {missed[0]:g}")
             wanted = [t for t in wanted if t > done[-1]]
-        for reached, solution in march(marcher, wanted, tol, start):
+        for reached, solution in solutions_at(time_loop, wanted, tol, start):
             folder.add(header, reached, solution)
             if callback:
                 callback(reached.time, solution)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cached_property
 from typing import Protocol
 
@@ -35,9 +36,10 @@ class Formulation(Protocol):
         """The constants for its formulation."""
 
 
-class Discretisation(ABC):
+class Discretisation(ExitStack, ABC):
     """A level is solved by `prepare`, `load`, `solve`, `finish` and `estimate`, in this order. By
     default the forms are the paper's LS and NS forms, and so is the estimator. All is collective.
+    Closing it frees any factorisation that it has kept.
 
     Attributes:
         order: The order of convergence of the Hessian.
@@ -61,6 +63,7 @@ class Discretisation(ABC):
     def __init__(
         self, method: Formulation, equation: Equation, cells: Cells, order: int, degree: int
     ) -> None:
+        super().__init__()
         self.equation, self.cells, self.order, self.degree = equation, cells, order, degree
         self.cordes, self.scaled = method.constants(equation), method.scaled
         self.coupled = equation.cordes.alpha > 0
@@ -95,9 +98,6 @@ class Discretisation(ABC):
         """The pair to report, and its estimate. `known` holds the extremes of earlier samples, and
         `at` any points for which alone u is wanted."""
         return result.pair, estimate_bound(self, result, sampler, known)
-
-    def close(self) -> None:  # noqa: B027
-        """Free what the estimate needed of the linear solver."""
 
     @cached_property
     def forms(self) -> LSNSForms:

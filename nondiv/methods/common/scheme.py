@@ -10,6 +10,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.first_mesh import resolved_for_interfaces
+from nondiv.methods.common.stages import MakeStageSolver
 from nondiv.support import checks
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import log
@@ -107,6 +108,10 @@ class Scheme(ABC):
     def fallback(self, equation: Equation) -> "Scheme | None":
         """What to go on with if it is unstable. A method that the user has named has none."""
         return None
+
+    def stage_solvers(self) -> MakeStageSolver:
+        """For `evolve`; or an error if the method does not step in time."""
+        raise InputError(f"evolve takes Weighted of degree 2 or more as its method, not {self!r}.")
 
     @property
     def as_given(self) -> object:

@@ -8,7 +8,6 @@ drift dominates a cell. For a constant A this is Galerkin's method.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,8 +26,7 @@ from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.dirichlet import BoundaryValues
-from nondiv.methods.common.discretisation import Discretisation
-from nondiv.methods.common.scheme import Scheme
+from nondiv.methods.common.discretisation import Discretisation, Formulation
 from nondiv.methods.common.spaces import (
     ConstrainedFunction,
     UnconstrainedGradient,
@@ -79,14 +77,14 @@ class GalerkinForm(Discretisation):
     policy_tolerance = 0.02  # The estimate holds the effect of what is left.
     inverse: Inverse
 
-    def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
+    def __init__(self, method: Formulation, equation: Equation, cells: Cells, degree: int) -> None:
         super().__init__(method, equation, cells, degree, degree - 2)
         self._spaces = UnconstrainedGradient(equation, cells)
         self.exterior, self._element = self._spaces.exterior, lagrange(cells, degree)
         self._u = ConstrainedFunction(self._spaces, self._element, vector=False)
         self.ndof, self.pair = self._u.constraint.size, Pair(self._u.function)
         self.nodes = np.ascontiguousarray(self._u.space.dofmap.list[: cells.count].T)
-        self._open, self._frozen = ExitStack(), False
+        self._frozen = False
 
     def prepare(self, previous: Pair | None) -> None:
         cells, bcs, u = self.cells, self.equation.bcs, self.pair.u
@@ -149,7 +147,7 @@ class GalerkinForm(Discretisation):
         )
         if self.cells.dim == 2:
             problem = replace(problem, restart=_RESTART)
-        self.inverse = self._open.enter_context(solver.inverse(problem))
+        self.inverse = self.enter_context(solver.inverse(problem))
         # Further passes restore what iteration has left, and what rounding in the matrix takes
         # from a weakly held constant. Policy iteration makes its own.
         u, changes, iterations, share = self.pair.u, list[float](), 0, _PASS
@@ -164,9 +162,6 @@ class GalerkinForm(Discretisation):
             if accuracy.absolute:
                 share = float(np.clip(enough / (100 * share * changes[-1] + 1e-300), _PASS, 0.1))
         solver.iterations = iterations
-
-    def close(self) -> None:
-        self._open.close()
 
     @property
     def averaged(self) -> Pair:

@@ -1,18 +1,15 @@
 """`Weighted`: a least-squares form for any domain and any boundary conditions."""
 
 from dataclasses import dataclass
+from functools import partial
 
-from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
-from nondiv.equations.sampling import Sampler
-from nondiv.estimators.approximation import Approximation, Pair
-from nondiv.estimators.estimate import Estimate
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.scheme import SimplexScheme
-from nondiv.methods.weighted.estimate import estimate_weighted
-from nondiv.methods.weighted.form import WeightedForm
-from nondiv.support.types import Points
+from nondiv.methods.common.stages import MakeStageSolver
+from nondiv.methods.weighted.estimate import WeightedDiscretisation
+from nondiv.methods.weighted.stages import WeightedStages
 
 
 @dataclass(frozen=True)
@@ -39,11 +36,11 @@ class Weighted(SimplexScheme):
         self.constants(equation)
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
-        return _WithEstimate(self, equation, cells, self.degree)
+        return WeightedDiscretisation(self, equation, cells, self.degree)
 
-
-class _WithEstimate(WeightedForm):
-    def estimate(
-        self, result: Approximation, sampler: Sampler, known: Cordes, at: Points | None
-    ) -> tuple[Pair, Estimate]:
-        return result.pair, estimate_weighted(self, sampler, known)
+    def stage_solvers(self) -> MakeStageSolver:
+        return (
+            partial(WeightedStages, self, self.degree)
+            if self.degree > 1
+            else super().stage_solvers()
+        )

@@ -5,6 +5,7 @@ import numpy as np
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.operators import rot
 from nondiv.equations.sampling import Sampler
+from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.estimators.estimate import Estimate, estimator_from
 from nondiv.estimators.residuals import ResidualIntegrands, errors_from
 from nondiv.estimators.rough_values import rough_estimate
@@ -13,6 +14,16 @@ from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
 from nondiv.methods.weighted.form import WeightedForm
 from nondiv.support.parallel import allreduce, global_range
 from nondiv.support.tensors import dot, quadratic_form
+from nondiv.support.types import Points
+
+
+class WeightedDiscretisation(WeightedForm):
+    """The weighted form with its estimator."""
+
+    def estimate(
+        self, result: Approximation, sampler: Sampler, known: Cordes, at: Points | None
+    ) -> tuple[Pair, Estimate]:
+        return result.pair, _estimate(self, sampler, known)
 
 
 class _Integrands(ResidualIntegrands):
@@ -39,7 +50,7 @@ class _Integrands(ResidualIntegrands):
         return np.max(self._discrete.weight(block), axis=0) * super().enclosure_width(block)
 
 
-def estimate_weighted(discrete: WeightedForm, sampler: Sampler, known: Cordes) -> Estimate:
+def _estimate(discrete: WeightedForm, sampler: Sampler, known: Cordes) -> Estimate:
     """η, which is about the error of the gradient, and a rough estimate for u. Collective."""
     equation, cells, pair, k = discrete.equation, discrete.cells, discrete.pair, discrete.order
     features, comm, h = equation.features.on(cells)[0], cells.comm, cells.sizes

@@ -28,8 +28,7 @@ from nondiv.evaluation.transfer import transfer
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.shared_index_maps import cellwise_function
 from nondiv.methods.common.dirichlet import BoundaryValues
-from nondiv.methods.common.discretisation import DEGENERATE_EPSILON, Discretisation
-from nondiv.methods.common.scheme import Scheme
+from nondiv.methods.common.discretisation import DEGENERATE_EPSILON, Discretisation, Formulation
 from nondiv.methods.common.spaces import ConstrainedFunction, UnconstrainedGradient, lagrange
 from nondiv.methods.ls_ns_forms import gradient_jet, value_jet
 from nondiv.methods.weighted.boundary_penalty import BoundaryPenalty
@@ -45,7 +44,7 @@ class WeightedForm(Discretisation):
     principal = True
     penalty_factor = 1.0
 
-    def __init__(self, method: Scheme, equation: Equation, cells: Cells, degree: int) -> None:
+    def __init__(self, method: Formulation, equation: Equation, cells: Cells, degree: int) -> None:
         super().__init__(method, equation, cells, degree, degree - 1)
         self._spaces = UnconstrainedGradient(equation, cells)
         self.exterior = self._spaces.exterior

@@ -16,14 +16,14 @@ from nondiv.meshes.keys import point_keys
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 
-INSET = 1e-10  # Of the time. Data are read this far inside a stretch, on its own side of a jump.
+INSET = 1e-10  # Of the time. Data are read this far inside an interval, on its own side of a jump.
 _SAMPLES = 512  # From t = 0 to the end of an interval.
 _CELLS = 64
 _CHANNELS = 16  # Into which the data's components are summed.
 _NOTICEABLE = 0.02  # Of a datum's range in time, in the mean over space.
 
 
-class Stretch(NamedTuple):
+class TimeInterval(NamedTuple):
     """An interval on which the data are nearly quadratic in time."""
 
     start: float
@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
     after_jump: bool
 
 
-class _Signal:
+class _DataAtPoints:
     """The data that depend on t, at some points: (channels, points). Collective."""
 
     def __init__(self, equation: Equation, cells: Cells) -> None:
@@ -65,21 +65,25 @@ class _Signal:
         return result
 
 
-class Schedule:
+class _SampledData:
     """The data, sampled between two times. Everything is collective."""
 
     def __init__(self, equation: Equation, cells: Cells, start: float, end: float) -> None:
-        self._signal, self._comm, self._inset = _Signal(equation, cells), cells.comm, INSET * end
+        self._data, self._comm, self._inset = (
+            _DataAtPoints(equation, cells),
+            cells.comm,
+            INSET * end,
+        )
         count = max(math.ceil(_SAMPLES * (1 - start / end)), 4)
         self._times = np.linspace(start + self._inset, end - self._inset, count + 1)
-        self._samples = [self._signal(time) for time in self._times]
-        self._before = self._signal(start - self._inset) if start else self._samples[0]
+        self._samples = [self._data(time) for time in self._times]
+        self._before = self._data(start - self._inset) if start else self._samples[0]
         series = zip(self._before, *self._samples)
         scales = [np.ptp(each, axis=0).sum() + 1e-9 * np.abs(each[0]).sum() for each in series]
         self._scales = allreduce(self._comm, np.array(scales)) + 1e-300
         self._start, self._end = start, end
 
-    def stretches(self) -> Iterator[Stretch]:
+    def smooth_intervals(self) -> Iterator[TimeInterval]:
         found = (self._jump_after(i) for i in range(len(self._times) - 1))
         ends = [self._start]
         for jump in found:
@@ -88,7 +92,7 @@ class Schedule:
         jumped = self._apart(self._before, self._samples[0])
         for low, high in pairwise([*ends, self._end]):
             for first, last in self._resolved(low, high):
-                yield Stretch(first, last, first == low and (jumped or low > self._start))
+                yield TimeInterval(first, last, first == low and (jumped or low > self._start))
 
     def _apart(self, one: list[np.ndarray], other: list[np.ndarray]) -> bool:
         gaps = np.array([np.abs(a - b).sum() for a, b in zip(one, other)])
@@ -103,7 +107,7 @@ class Schedule:
             if high - low < INSET * high / 2:
                 return float(low + high) / 2
             middle = (low + high) / 2
-            centre = self._signal(middle)
+            centre = self._data(middle)
             if self._apart(left, centre):
                 high, right = middle, centre
             else:
@@ -117,7 +121,7 @@ class Schedule:
         )
         middle = (low + high) / 2
         if len(inside) > 1:
-            nodes = [self._signal(t) for t in (low + self._inset, middle, high - self._inset)]
+            nodes = [self._data(t) for t in (low + self._inset, middle, high - self._inset)]
             for i in inside:
                 s = (self._times[i] - middle) / (high - middle)
                 fit = [b + s * (c - a) / 2 + s**2 * ((a + c) / 2 - b) for a, b, c in zip(*nodes)]
@@ -128,8 +132,10 @@ class Schedule:
         yield low, high
 
 
-def stretches(equation: Equation, cells: Cells, start: float, end: float) -> list[Stretch]:
+def smooth_intervals(
+    equation: Equation, cells: Cells, start: float, end: float
+) -> list[TimeInterval]:
     """Collective."""
     if not equation.time_dependent - {"exact"}:
-        return [Stretch(start, end, False)]
-    return list(Schedule(equation, cells, start, end).stretches())
+        return [TimeInterval(start, end, False)]
+    return list(_SampledData(equation, cells, start, end).smooth_intervals())

@@ -1,27 +1,26 @@
 """Time-dependent equations, to a tolerance on the values at the requested times."""
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from nondiv.adaptivity.adaptive_run import MAX_DOFS
-from nondiv.adaptivity.marching import Checkpoint, Marcher
 from nondiv.adaptivity.solution import Level, Solution
 from nondiv.data.fields import Fields
 from nondiv.data.to_ufl import deep_recursion, expression
 from nondiv.equations.problems import ProblemBase, equation_of
+from nondiv.methods import as_scheme
 from nondiv.methods.automatic import fitted_if_possible
 from nondiv.methods.weighted import Weighted
 from nondiv.support import checks
-from nondiv.support.errors import InputError
-from nondiv.support.parallel import log, logger
+from nondiv.support.parallel import logger
 from nondiv.support.types import Datum
+from nondiv.timestepping.checkpoint import Checkpoint
+from nondiv.timestepping.output_times import checked_times, solutions_at
+from nondiv.timestepping.time_loop import TimeLoop
 
 VALUE_TOL = 1e-3
-_ATTEMPTS = 4
 _DEGREES = {2: 4, 3: 3}
 
 
@@ -55,32 +54,15 @@ def outcome(
     return Evolution(times, solutions, estimate, estimate <= tol)
 
 
-def checked_times(times: ArrayLike) -> list[float]:
-    array = np.atleast_1d(checks.coordinates("times", times, InputError))
-    if (
-        array.ndim != 1
-        or len(array) == 0
-        or array[0] < 0
-        or array[-1] == 0
-        or (np.diff(array) <= 0).any()
-    ):
-        raise InputError(
-            "times must rise from zero or above to a positive time, such as [0.1, 0.5]."
-        )
-    return array.tolist()
-
-
-def marcher_for(problem: ProblemBase, initial: Datum, method: object, max_dofs: int) -> Marcher:
+def time_loop_for(problem: ProblemBase, initial: Datum, method: object, max_dofs: int) -> TimeLoop:
     """Collective."""
     equation = equation_of(problem)
     if method is None:
         method = Weighted(_DEGREES[equation.region.dim])
         equation = fitted_if_possible(equation)
-    if not isinstance(method, Weighted) or method.degree < 2:
-        raise InputError(
-            f"evolve takes Weighted of degree 2 or more as its method, not {method!r}."
-        )
-    method.check_problem(equation)
+    scheme = as_scheme(method)
+    scheme.stage_solvers()  # Which refuses a method that has none.
+    scheme.check_problem(equation)
     with deep_recursion():
         fields = Fields(
             equation.region, [("initial", expression("initial", initial, equation.region))]
@@ -90,41 +72,12 @@ def marcher_for(problem: ProblemBase, initial: Datum, method: object, max_dofs: 
     hypotheses = replace(
         equation.hypotheses, strict=strict, stated=None, proved_epsilon=None, alpha=0.0, unique=True
     )
-    return Marcher(
+    return TimeLoop(
         replace(equation, hypotheses=hypotheses),
         fields,
-        method,
+        scheme,
         checks.integer("max_dofs", max_dofs, 1),
     )
-
-
-def march(
-    marcher: Marcher, times: Sequence[float], tol: float, start: Checkpoint
-) -> Iterator[tuple[Checkpoint, Solution]]:
-    """Each of the times that lies after `start`, or is zero at the very start. Collective."""
-    comm = marcher.equation.region.comm
-    if 0 in times and start.functions is None:
-        yield start, marcher.at_the_start(tol)
-    for end in (t for t in times if t > start.time):
-        # Earlier times leave room for what later ones add.
-        aim, before = tol * (1 + end / times[-1]) / 2, np.inf
-        for attempt in range(_ATTEMPTS):
-            reached, solution, held_back = marcher.advance(start, end, tol)
-            estimate = solution.value_estimate or 0.0
-            # If trying harder does not help, the error dates from before `start`.
-            if estimate <= aim or held_back or estimate > 0.8 * before or attempt == _ATTEMPTS - 1:
-                break
-            log(
-                comm,
-                logging.INFO,
-                f"Repeating up to t = {end:g}, where the estimate is {estimate:.1e}.",
-            )
-            start, before = (
-                replace(start, strictness=start.strictness * max(0.5 * aim / estimate, 0.05)),
-                estimate,
-            )
-        start = reached
-        yield start, solution
 
 
 def evolve(
@@ -150,8 +103,8 @@ def evolve(
     """
     wanted, tol = checked_times(times), checks.positive("value_tol", value_tol)
     solutions = []
-    for reached, solution in march(
-        marcher_for(problem, initial, method, max_dofs), wanted, tol, Checkpoint()
+    for reached, solution in solutions_at(
+        time_loop_for(problem, initial, method, max_dofs), wanted, tol, Checkpoint()
     ):
         solutions.append(solution)
         if callback:

@@ -30,12 +30,13 @@ class _Moments:
         return np.zeros(len(block.index))
 
 
-def project_initial(
+def project_initial_values(
     initial: Fields, features: Features, cells: Cells, degree: int, diameter: float, slack: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The orthonormal coefficients, with ∫u right to about `slack`; and how much each cell's first
-    one may be off. Collective."""
+) -> list[np.ndarray]:
+    """The orthonormal coefficients, with ∫u right to about `slack`; and those of the embedded
+    solution, whose means are off by the error of the quadrature. Collective."""
     part = Integral(np.arange(cells.count), _Moments(initial, cells, degree), features)
     found = integrate(cells, [part], degree, diameter, slack)
-    means = found.error / cells.volumes
-    return found.others.T, means * math.sqrt(basix.cell.volume(cells.type))
+    embedded = found.others[: polynomial_count(degree - 1, cells.dim)].T.copy()
+    embedded[:, 0] += found.error / cells.volumes * math.sqrt(basix.cell.volume(cells.type))
+    return [found.others.T, embedded]

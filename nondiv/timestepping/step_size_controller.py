@@ -2,21 +2,21 @@
 
 import math
 
-from nondiv.adaptivity.schedule import Stretch
+from nondiv.timestepping.breakpoints import TimeInterval
 
-_FINEST = 40  # A step is at least 2⁻⁴⁰ of its stretch.
+_FINEST = 40  # A step is at least 2⁻⁴⁰ of its interval.
 
 
-class Pace:
-    """Steps through a stretch. Their lengths are powers of two of it, so that they seldom change
+class StepSizeController:
+    """Steps through an interval. Their lengths are powers of two of it, so that they seldom change
     and they end with it. An *excess* is a local error over its allowance.
 
     Attributes:
-        wanted: The length with which to start the next stretch.
+        wanted: The length with which to start the next interval.
     """
 
-    def __init__(self, stretch: Stretch, wanted: float) -> None:
-        self._start, self._span, self.wanted = stretch.start, stretch.end - stretch.start, wanted
+    def __init__(self, interval: TimeInterval, wanted: float) -> None:
+        self._start, self._span, self.wanted = interval.start, interval.end - interval.start, wanted
         self._level = min(math.ceil(math.log2(max(self._span / wanted, 1)) - 1e-6), _FINEST)
         self._done, self._rejected, self._tolerated = 0.0, math.inf, 1.0
 
@@ -50,13 +50,13 @@ class Pace:
         self._rejected = math.inf
         return False
 
-    def take(self, excess: float) -> bool:
+    def accept(self, excess: float) -> bool:
         """Returns whether the next step is longer."""
         self._done += 0.5**self._level
         grows = excess < 0.3 * self._tolerated and self._done % 0.5 ** max(self._level - 1, 0) == 0
         if not (
             grows and self._level == 0 and self.wanted > 2 * self.length
-        ):  # A short stretch says nothing on steps.
+        ):  # A short interval says nothing on steps.
             self.wanted = self.length * (1 + grows)
         self._level -= grows and self._level > 0
         return grows and not self.finished

@@ -1,16 +1,8 @@
-"""Implicit time steps for ∂ₜu = Lu − f, each stage of which is the elliptic problem
-
-    Lu − μu = f − μū,      μ = 1/(θΔt),
-
-for the weighted form. The scheme is TR-BDF2: L-stable, and of order two in both stages, so that it
-loses no accuracy to boundary data that move. It needs ∂ₜu; where that is unknown, Alexander's SDIRK
-takes the step, with the same matrix. Between steps, u is held in orthonormal polynomials.
-"""
+"""The stages of a time step, for the weighted form."""
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -22,60 +14,36 @@ from nondiv.equations.sampling import sampler_for
 from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.orthonormal import orthonormal_coefficients, orthonormal_space
 from nondiv.meshes.cells import Cells
+from nondiv.methods.common.discretisation import Formulation
 from nondiv.methods.common.policy_iteration import iterate_policies
-from nondiv.methods.weighted import Weighted
-from nondiv.methods.weighted.form import WeightedForm
+from nondiv.methods.common.stages import StageSolver
+from nondiv.methods.weighted.estimate import WeightedDiscretisation
 
-THETA = 1 - math.sqrt(0.5)
 _ACCURACY = Accuracy(1e-7)  # Of a stage's change.
-_POLICY_DEFECT = 0.05  # The next stage goes on improving the controls.
+_POLICY_TOLERANCE = 0.05  # The next stage goes on improving the controls.
 _REUSE = 2.0  # One factorisation serves many solves, so it pays up to larger sizes.
 
 
-@dataclass(frozen=True)
-class Motion:
-    """u, and ∂ₜu if it is known."""
+class WeightedStages(WeightedDiscretisation, StageSolver):
+    """It keeps a factorisation while the matrix stays the same."""
 
-    u: np.ndarray
-    slope: np.ndarray | None = None
+    def __init__(
+        self, method: Formulation, degree: int, equation: Equation, cells: Cells, embedded: bool
+    ) -> None:
+        super().__init__(method, equation, cells, degree - embedded)
 
-
-class Stepper(WeightedForm, ExitStack):
-    """Steps on one mesh. It keeps a factorisation while the matrix stays the same, and frees it on
-    exit. Everything is collective.
-
-    Attributes:
-        policies: The linear solves of the last stage of a Bellman problem.
-        window: The times between which data are read.
-    """
-
-    def __init__(self, method: Weighted, equation: Equation, cells: Cells, degree: int) -> None:
-        WeightedForm.__init__(self, method, equation, cells, degree)
-        ExitStack.__init__(self)
-        self.coupled, self.window = True, (0.0, math.inf)
-        # Or u would leak through reflecting walls while it is rough. A shadow leaks more.
-        self.penalty_factor = 100.0 if degree == method.degree else 25.0
+        self.coupled = True
+        # Or u would leak through reflecting walls while it is rough. The embedded one leaks more.
+        self.penalty_factor = 25.0 if embedded else 100.0
         self._solver, self._shift = LinearSolver(), 0.0
-        self._before = fem.Function(orthonormal_space(cells, degree))
+        self._before = fem.Function(orthonormal_space(cells, self.order))
         self.sampler = sampler_for(equation, cells, principal=True, adjust=self._shifted)
         self._solve_again: Callable[[], None] | None = None
         self._rebuilt = not equation.linear or bool(
             equation.time_dependent & {*"Abck", "direction"}
         )
 
-    def step(self, start: Motion, time: float, length: float) -> Motion:
-        shift = 1 / (THETA * length)
-        if start.slope is None:
-            first = self._stage(start.u, time + THETA * length, shift)
-            before = start.u + (1 - THETA) / THETA * (first - start.u)
-        else:
-            first = self._stage(start.u + start.slope / shift, time + 2 * THETA * length, shift)
-            before = start.u + (1 - THETA) / (2 * THETA) * (first - start.u)
-        last = self._stage(before, time + length, shift)
-        return Motion(last, shift * (last - before))
-
-    def spread(self, duration: float) -> np.ndarray:
-        """About how far u diffuses from each cell in this time."""
+    def diffusion_length(self, duration: float) -> np.ndarray:
         return np.sqrt(duration * self._shift / np.where(self.reaction > 0, self.reaction, np.inf))
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
@@ -87,7 +55,7 @@ class Stepper(WeightedForm, ExitStack):
         again = self.enter_context(solver.reusable(problem, accuracy))
         self._solve_again = lambda: again(self.penalty.terms(self.pair))
 
-    def _stage(self, before: np.ndarray, time: float, shift: float) -> np.ndarray:
+    def solve_stage(self, before: np.ndarray, time: float, shift: float) -> np.ndarray:
         equation = self.equation
         equation.set_time(min(max(time, self.window[0]), self.window[1]))
         self._before.x.array[self._before.function_space.dofmap.list[: self.cells.count]] = before
@@ -105,7 +73,7 @@ class Stepper(WeightedForm, ExitStack):
         elif equation.linear:
             self.solve(self._solver, _ACCURACY)
         else:
-            iterate_policies(self, self.sampler, self._solver, _ACCURACY, _POLICY_DEFECT)
+            iterate_policies(self, self.sampler, self._solver, _ACCURACY, _POLICY_TOLERANCE)
         return orthonormal_coefficients(self.pair.u, self.cells)
 
     def _guess(self) -> None:

@@ -11,10 +11,12 @@ from support import A2, grid
 
 import nondiv
 from nondiv import BellmanProblem, Control, Neumann, Problem, evolve
-from nondiv.adaptivity import marching
-from nondiv.adaptivity.evolving import marcher_for
-from nondiv.adaptivity.stepping import Stepper
 from nondiv.algebra.solver import LinearSolver
+from nondiv.algebra.system import System
+from nondiv.methods.weighted.stages import WeightedStages
+from nondiv.timestepping.checkpoint import Checkpoint
+from nondiv.timestepping.evolve import time_loop_for
+from nondiv.timestepping.integrator import step
 
 POINTS = np.random.default_rng(0).random((1000, 3))
 X, Y, Z = POINTS.T
@@ -34,11 +36,11 @@ def swelling(x, t, lib=ufl):
 
 def error_of_fixed_steps(exact, n, degree, steps):
     problem = Problem(grid(n, low=0), layered, exact=exact)
-    marcher = marcher_for(problem, lambda x: exact(x, 0), nondiv.Weighted(degree), 10**6)
-    with marching.OnMesh(marcher, marcher.first, marching.Checkpoint()) as on:
+    time_loop = time_loop_for(problem, lambda x: exact(x, 0), nondiv.Weighted(degree), 10**6)
+    with time_loop.start(time_loop.first, Checkpoint()) as pair:
         for i in range(steps):
-            on.states[0] = on.steppers[0].step(on.states[0], i / steps, 1 / steps)
-        solution = marcher._solution(on, 0.0)
+            pair.states[0] = step(pair.solvers[0], pair.states[0], i / steps, 1 / steps)
+        solution = pair.solution(0.0)
     return np.abs(solution.evaluate(POINTS[:, :2]) - exact((X, Y), 1.0, np)).max()
 
 
@@ -184,7 +186,16 @@ def test_equal_steps_share_a_factorisation_and_nothing_piles_up(monkeypatch):
     assert len(factored) == 1
     evolve(Problem(grid(2), A2, 1.0), 0.0, [0.1, 0.2], value_tol=1e-2)
     gc.collect()
-    assert not [each for each in gc.get_objects() if type(each) is Stepper]
+    assert not [each for each in gc.get_objects() if type(each) is WeightedStages]
+
+
+def test_a_new_step_length_frees_the_old_factorisation():
+    loop = time_loop_for(Problem(grid(2), A2, 1.0), 0.0, None, 10**6)
+    with loop.start(loop.first, Checkpoint()) as pair:
+        for length in (0.1, 0.2, 0.4):
+            step(pair.solvers[0], pair.states[0], 0.0, length)
+        systems = [each for each in gc.get_objects() if type(each) is System]
+        assert sum(bool(block) for each in systems for block in each.blocks.values()) == 4
 
 
 def test_a_run_that_is_held_back_says_so(caplog):

@@ -1,0 +1,1 @@
+"""`evolve`: a time integrator, a step-size controller, remeshing, and the output times."""
