@@ -1,6 +1,7 @@
 """Packaging, the layers, and the examples in the docs."""
 
 import ast
+import inspect
 import re
 import shlex
 import shutil
@@ -13,6 +14,8 @@ from support import FIRST_EXAMPLE_CENTRE, ROOT, python
 
 import nondiv
 from nondiv import cli
+from nondiv.methods import METHODS
+from nondiv.methods.user_defined import UserDefined
 
 pytestmark = pytest.mark.serial
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -44,6 +47,40 @@ def test_imports_point_down_the_layers():
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert target == own or height[target] < height[own], f"{path} imports {target}"
                 assert not [a for a in node.names if re.match("_[^_]", a.name)], path
+
+
+def _words(thing):
+    """Those of the docstrings of a name and, for a class, of its bases."""
+    owners = getattr(thing, "__mro__", [thing])
+    return set(re.findall(r"\w+", " ".join(owner.__doc__ or "" for owner in owners)))
+
+
+@pytest.mark.parametrize("name", sorted(set(nondiv.__all__) - {"__version__", "gallery"}))
+def test_help_explains_each_export_and_its_arguments(name):
+    thing = getattr(nondiv, name)
+    assert ast.get_docstring(ast.parse(inspect.getsource(thing)).body[0])
+    if inspect.isclass(thing) and issubclass(thing, Exception):
+        return
+    assert inspect.signature(thing).parameters.keys() - _words(thing) <= {"args", "kwargs"}
+    for member, value in inspect.getmembers(thing) if inspect.isclass(thing) else ():
+        if not member.startswith("_") and (callable(value) or inspect.isdatadescriptor(value)):
+            assert inspect.getdoc(value), member
+
+
+def test_modules_and_what_they_share_say_their_job():
+    trees = {path: ast.parse(path.read_text()) for path in (ROOT / "nondiv").rglob("*.py")}
+    imports = [n for tree in trees.values() for n in tree.body if isinstance(n, ast.ImportFrom)]
+    shared = {(node.module, alias.name) for node in imports for alias in node.names}
+    for path, tree in trees.items():
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        named = [node for node in tree.body if (module, getattr(node, "name", None)) in shared]
+        assert all(map(ast.get_docstring, [tree, *named])), path
+
+
+def test_no_module_asks_which_method_it_holds():
+    kinds = "|".join(kind.__name__ for kind in [*METHODS.values(), UserDefined])
+    for path in (ROOT / "nondiv").rglob("*.py"):
+        assert not re.search(rf"isinstance\(.*\b({kinds})(Form)?\b", path.read_text()), path
 
 
 def test_the_pins_satisfy_the_requirements():

@@ -27,8 +27,12 @@ def solve(
     """Solve once, on the domain's own mesh. Collective.
 
     Args:
+        problem: A `Problem` or a `BellmanProblem`.
         method: By default one is chosen, which may refine the mesh if it cannot solve on it.
         petsc_options: Override the automatic choice of linear solver.
+
+    Raises:
+        NondivError: As for `adapt`.
     """
     started = time.perf_counter()
     run = AdaptiveRun(
@@ -60,17 +64,26 @@ def adapt(
     petsc_options: PetscOptions | None = None,
     callback: Callable[[Solution], object] | None = None,
 ) -> Result:
-    """Refine until the tolerances that are given are met. Collective.
+    """Solve, estimate, mark and refine, until the tolerances that are given are met. Collective.
+
+    A run that does not meet them is no error: see `Result.converged` and `Result.reason`.
 
     Args:
+        problem: A `Problem` or a `BellmanProblem`.
         method: By default one is chosen, with its degree and its fitting.
-        tol: For `error_bound`, or for `error_estimate` where there is no bound.
-        value_tol: For `value_estimate`.
+        tol: For `error_bound`, which bounds ‖D²u − Dw‖ in L²; else for `error_estimate`.
+        value_tol: For `value_estimate`, an estimate of max |u − u_h|.
         at: A point, or points (n, d). `value_tol` and `value_estimate` then refer to u there alone.
         max_dofs: No level but the first has more unknowns.
         marking: By default refinement aims at the tolerances, and without one it is `Doerfler()`.
         petsc_options: Override the automatic choice of linear solver.
         callback: Called on every rank with each level's solution.
+
+    Raises:
+        InputError: An argument is bad, or the method does not take this problem. A `CordesError`
+            may come from a sample that the first mesh did not have.
+        SolverError, ConvergenceError: A linear solve or policy iteration failed.
+        MemoryLimitError: The first level would not fit.
     """
     run = AdaptiveRun(
         equation_of(problem),

@@ -22,7 +22,7 @@ _BETWEEN_SAMPLES = 1.25  # By so much a polynomial may exceed its values on a la
 
 @dataclass(frozen=True)
 class CrossCheckedValueGoal(ValueGoal):
-    """Everything is collective.
+    """The goal for such a method. Everything is collective.
 
     Attributes:
         reference: The best Galerkin solution, if there is one.

@@ -31,7 +31,7 @@ class MeshAndMethod:
 
     @cached_property
     def level_mesh(self) -> LevelMesh:
-        """Collective."""
+        """The mesh to solve on. Collective."""
         return self.method.level_mesh(self.equation, self.background)
 
     def splittable(self, corners: Points) -> Mask:

@@ -13,6 +13,7 @@ class Result:
     """The outcome of `adapt`.
 
     Attributes:
+        solution, history: The last level's `Solution`, and the `Level` of each.
         reason: Why it stopped: "tol", "max_dofs", "memory" (the next level would not fit),
             "precision" (the cells that matter cannot be split, or only rounding is left), or
             "stalled" (the Galerkin form is unstable, so that u cannot be checked).
@@ -82,6 +83,7 @@ def stalled(history: Sequence[Level]) -> bool:
 
 
 def rate(history: list[Level]) -> float | None:
+    """See `Result.rate`; None if the history is too short."""
     usable = [level for level in history if level.ndof > 0 and level.estimator > 0]
     if len({level.ndof for level in usable}) < 2:
         return None

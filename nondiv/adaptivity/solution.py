@@ -44,6 +44,7 @@ class Level:
         error_estimate: The bound's formula, whether or not it is a bound. `tol` applies to it.
         caveat: Why `error_bound` is None, if it is.
         errors: None unless the problem has `exact`.
+        cells, vertices: Their numbers on all ranks.
         seconds: Wall time of this level, with the refinement that led to it.
         iterations: Of the last main linear solve; zero if it was direct.
         policy_iterations: Zero for a linear problem.
@@ -117,6 +118,7 @@ class Solution(Level):
         indicators: η_T in DG0; their squares add up to η².
         cordes: The constants for this method, from every point sampled on this mesh.
         control: For a Bellman problem, the optimal control's index or parameter in DG0.
+        state: Internal.
     """
 
     indicators: fem.Function = field(repr=False)
@@ -133,6 +135,7 @@ class Solution(Level):
 
     @property
     def mesh(self) -> Mesh:
+        """The DOLFINx mesh of this level."""
         return self.state.cells.mesh
 
     @property
@@ -153,18 +156,22 @@ class Solution(Level):
         return result
 
     def evaluate(self, points: ArrayLike) -> np.ndarray:
-        """u at the points (n, d), which all ranks give alike; the result is on all. Collective."""
+        """u at the `points` (n, d), which all ranks give alike; the result is on all. Collective.
+
+        Raises `InputError` for a point outside the domain.
+        """
         return self._at(self.u, points)[..., 0]
 
     def evaluate_gradient(self, points: ArrayLike) -> np.ndarray:
-        """Like `evaluate`, for `gradient`."""
+        """Like `evaluate`, for `gradient`: an array (n, d) at the `points`."""
         return self._at(self.gradient, points)
 
     def plot(self, path: str | os.PathLike[str] | None = None, field: str = "u") -> "Figure | None":
-        """Draw "u", "gradient", "indicators", "control", "mesh", "boundary" or "surface".
+        """Draw a `field`: "u", "gradient", "indicators", "control", "mesh", "boundary" or
+        "surface".
 
         Returns a Matplotlib figure on the first rank, and None on the others; saves it to `path`.
-        Collective.
+        Raises `OutputError` if it cannot be drawn or saved. Collective.
         """
         if field == "boundary":
             return self._plot_boundary(path)
@@ -175,6 +182,7 @@ class Solution(Level):
         return vtk.to_pyvista(self.state.cells, self.functions())
 
     def functions(self) -> dict[str, fem.Function]:
+        """u, the gradient, the indicators and any control, by name. Collective."""
         functions = {"u": self.u, "gradient": self.gradient, "indicators": self.indicators}
         return functions if self.control is None else functions | {"control": self.control}
 

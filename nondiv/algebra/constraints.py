@@ -92,4 +92,5 @@ def nodal_constraint(
 
 
 def unconstrained(space: fem.FunctionSpace) -> Constraint:
+    """P is the identity. Collective."""
     return nodal_constraint(space, np.zeros(space.dofmap.index_map.size_local, dtype=bool))

@@ -14,6 +14,7 @@ def _installed(package: str) -> bool:
 
 
 def has_mumps() -> bool:
+    """Whether this PETSc was built with MUMPS."""
     return _installed("mumps")
 
 

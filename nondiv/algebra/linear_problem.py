@@ -75,12 +75,15 @@ class LinearProblem:
 
     @property
     def saddle(self) -> bool:
+        """Whether some unknown is a multiplier."""
         return any((i, i) not in self.matrix for i in range(len(self.unknowns)))
 
     @property
     def definite(self) -> bool:
+        """Whether CG can solve it."""
         return self.symmetric and not self.saddle
 
     @property
     def size(self) -> int:
+        """The number of free unknowns on all ranks."""
         return sum(unknown.constraint.size for unknown in self.unknowns)

@@ -108,6 +108,7 @@ class Hierarchy:
         self.options |= _prefixed("mg_coarse_", bottom | {"ksp_type": "preonly"})
 
     def install(self, pc: PETSc.PC) -> None:
+        """Make `pc` the multigrid cycle on these levels."""
         pc.setType("mg")
         pc.setMGLevels(len(self._levels) + 1)
         for level, (interpolation, operator) in enumerate(reversed(self._levels)):

@@ -65,6 +65,7 @@ class System(ExitStack):
         return super().__exit__(kind, error, trace)
 
     def keep(self, thing: PETSc.Object) -> PETSc.Object:
+        """The object, which is now destroyed with the system or with its solver."""
         (self._solver_parts if self._for_solver else self).callback(thing.destroy)
         return thing
 
@@ -88,6 +89,7 @@ class System(ExitStack):
         self.solver, self.transposed = None, not self.transposed
 
     def assemble(self) -> None:
+        """Make the `blocks` and the `rhs`."""
         problem = self.problem
         loads = [self._load(i) for i in range(len(self.unknowns))]
         for (i, j), form in problem.matrix.items():
@@ -294,6 +296,7 @@ class System(ExitStack):
         function.x.scatter_forward()
 
     def update(self, correction: PETSc.Vec) -> None:
+        """Add a correction for all blocks to the unknowns' functions."""
         parts = np.split(correction.array, np.cumsum([rhs.local_size for rhs in self.rhs])[:-1])
         for i, (unknown, part) in enumerate(zip(self.unknowns, parts)):
             self.add(i, part, unknown.function)

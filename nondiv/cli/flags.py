@@ -51,6 +51,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> _Parser:
+    """The parser of the command's words."""
     whole = _Parser(prog="nondiv", description="Solve A:D²u = f, or evolve it, to a tolerance.")
     whole.add_argument("--version", action="version", version=f"nondiv {__version__}")
     commands = whole.add_subparsers(dest="command", required=True)

@@ -65,6 +65,7 @@ def load_problem(arguments: argparse.Namespace) -> tuple[ProblemBase, Record]:
 
 
 def times_in(text: str) -> list[float]:
+    """The times that the text after --times stands for."""
     try:
         if ":" not in text:
             return [float(word) for word in text.split(",")]

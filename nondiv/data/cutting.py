@@ -96,6 +96,7 @@ class Cut(NamedTuple):
 
 
 def cut(search: FeatureSearch, subcells: SearchedSubcells) -> Cut:
+    """The subcells, cut wherever a switch changes its sign along an edge."""
     chosen, source = subcells.slopes.any(axis=1) & ~subcells.unresolved, np.arange(len(subcells))
     done, sources = [subcells[~chosen]], [source[~chosen]]
     subcells, source = subcells[chosen], source[chosen]

@@ -63,6 +63,7 @@ class Features:
 
     @classmethod
     def of(cls, fields: Sequence[Fields]) -> "Features":
+        """Those of some data."""
         functions = {key: value for each in fields for key, value in each.functions.items()}
         return cls([each.program for each in fields], functions)
 
@@ -114,6 +115,7 @@ class FeatureSearch:
         )
 
     def near_a_pole(self, subcells: SearchedSubcells) -> Mask:
+        """Which subcells a pole matters on."""
         return (subcells.sharpness[:, self._kinds[:, 0] == SwitchKind.POLE] > 0).any(axis=1)
 
     def active_switches(self, subcells: Subcells) -> Mask:

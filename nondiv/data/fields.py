@@ -113,6 +113,7 @@ class Fields:
         return {name for name, slot in zip(self.names, program.outputs) if slot in late}
 
     def set_time(self, time: float) -> None:
+        """The time at which they are read from now on."""
         for source in self.functions.values():
             if isinstance(source, Time | PointwiseSource):
                 source.time = time
@@ -155,6 +156,7 @@ class Fields:
 
 
 def not_finite(name: str, point: Iterable[float]) -> InputError:
+    """The error for a datum that is not finite at this point."""
     return InputError(
         f"{name} is not finite at {format_point(point)}. Look for a division by zero, or for a "
         "root, logarithm or fractional power of a negative number."

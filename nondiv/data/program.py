@@ -65,6 +65,8 @@ class Input(NamedTuple):
 
 
 class Operation(NamedTuple):
+    """One of the `FUNCTIONS`, applied to earlier slots."""
+
     name: str
     arguments: tuple[int, ...]
 
@@ -80,21 +82,26 @@ class Graph:
         self._slots: dict[Hashable, int] = {}
 
     def value(self, slot: int) -> float | None:
+        """The slot's constant, or None if it varies."""
         node = self.nodes[slot]
         return node if isinstance(node, float) else None
 
     def constant(self, value: float) -> int:
+        """The slot of a number."""
         if np.iscomplexobj(value):
             raise InputError("Data must be real, not complex.")
         return self._slot(repr(float(value)), np.float64(value))
 
     def input(self, key: Input) -> int:
+        """The slot of an input."""
         return self._slot((id(key.source), *key[1:]), key)
 
     def difference(self, left: int, right: int) -> int:
+        """The slot of left − right."""
         return self.apply("Sum", left, self.apply("Product", self.constant(-1), right))
 
     def apply(self, name: str, *arguments: int) -> int:
+        """The slot of one of the `FUNCTIONS` of these slots, simplified."""
         known = [self.value(i) for i in arguments]
         if None not in known:
             with np.errstate(all="ignore"):

@@ -26,8 +26,10 @@ type Given = Mapping[Expression, Matrix | Vector | Entry]
 
 
 class Source(Protocol):
+    """What gives the values of a UFL coefficient in the data."""
+
     def on(self, cells: Cells) -> Reader:
-        """Collective; the reader is not."""
+        """Its reader for this mesh. Collective; the reader is not."""
         ...
 
 
@@ -37,11 +39,13 @@ class Pointwise:
 
     A SciPy interpolator, which takes points (n, d), is recognised as such. For `evolve`, the
     function may take t as well. nondiv sees it only at the points that it samples.
+    If the function fails or gives another shape, `Problem` raises `InputError`.
     """
 
     function: Callable[..., ArrayLike]
 
     def as_datum(self, region: Region) -> Self:
+        """Itself; see `Tabulated`."""
         return self
 
 
@@ -161,5 +165,5 @@ def _nodal(function: fem.Function) -> fem.Function:
 
 
 def source_of(coefficient: ufl.Coefficient, region: Region) -> Source:
-    """Collective."""
+    """The coefficient itself, or a snapshot of its Function. Collective."""
     return coefficient if hasattr(coefficient, "on") else FunctionSource(coefficient, region)

@@ -17,6 +17,8 @@ _HIGH_POWER = 32
 
 
 class SwitchKind(enum.IntEnum):
+    """What a formula does near the zeros of a switch."""
+
     JUMP = 0  # Or a kink.
     ROOT = 1  # A fractional power, which stays bounded.
     POLE = 2

@@ -32,7 +32,8 @@ def _unit_ball() -> tuple[np.ndarray, np.ndarray]:
 class Ball(Domain):
     """A ball, meshed with curved tetrahedra that follow the sphere under refinement. Collective.
 
-    The three coordinate planes through its centre consist of the cells' sides.
+    The three coordinate planes through its `center` consist of the cells' sides. `comm` is the MPI
+    communicator. It raises `InputError` unless the `radius` is positive.
     """
 
     def __init__(

@@ -16,7 +16,8 @@ from nondiv.support.parallel import Comm
 class Disk(Domain):
     """A disk, meshed with curved triangles that follow the circle under refinement. Collective.
 
-    The two axes through its centre are mesh lines.
+    The two axes through its `center` are mesh lines. `comm` is the MPI communicator. It raises
+    `InputError` unless the `radius` is positive.
     """
 
     def __init__(

@@ -32,8 +32,8 @@ class Domain:
             "auto" decides and logs the decision, "all" takes the mesh as a polygon, and a list
             of points names them. In 3D, "all" takes a mesh of higher order as a polyhedron.
 
-    Attributes:
-        mesh: The mesh on which to define a `fem.Function` or a UFL expression as a datum.
+    Raises:
+        DomainError: The mesh has other cells, or degenerate or overlapping ones.
     """
 
     region: Region
@@ -62,14 +62,17 @@ class Domain:
 
     @property
     def mesh(self) -> Mesh:
+        """The mesh on which to define a `fem.Function` or a UFL expression as a datum."""
         return self.region.mesh
 
     @property
     def comm(self) -> Comm:
+        """The MPI communicator."""
         return self.region.comm
 
     @property
     def dim(self) -> int:
+        """2 or 3."""
         return self.region.dim
 
     @property
@@ -88,4 +91,5 @@ type DomainLike = Domain | Mesh
 
 
 def as_domain(domain: DomainLike) -> Domain:
+    """The argument `domain`, which may be a bare DOLFINx mesh."""
     return domain if isinstance(domain, Domain) else Domain(domain)

@@ -23,7 +23,8 @@ def read_mesh(
 ) -> Domain:
     """The domain in a Gmsh, XDMF, VTK or other mesh file, with its tags and names. Collective.
 
-    `corners` is as for `Domain`.
+    The first rank of `comm` reads the file at `path`. `corners` is as for `Domain`. If the file
+    cannot be read, or its mesh cannot be solved on, `DomainError` names the cause.
     """
     arrays = None
     with collective_errors(comm):

@@ -76,7 +76,12 @@ class Grid(Domain):
     """A rectangle or a box, given by its grid lines. Collective.
 
     Simplex methods split every rectangle along its rising diagonal, and every box into six
-    tetrahedra round its own; `BFS` uses the rectangles.
+    tetrahedra round its own; `BFS` uses the rectangles. The sides are "left", "right", "bottom" and
+    "top", and in 3D also "front" and "back", across x₂.
+
+    Args:
+        xs, ys, zs: At least two distinct lines for each axis, or `DomainError` is raised.
+        comm: The MPI communicator.
     """
 
     @_refusing_one_axis

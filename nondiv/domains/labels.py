@@ -40,6 +40,7 @@ def labels_of(
 
 
 def sides_of_box(boundary: Boundary) -> Labels:
+    """The names of a `Grid`'s sides."""
     return Labels(
         {
             name: sign * boundary.normals[:, axis] > 0.5

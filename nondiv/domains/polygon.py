@@ -22,7 +22,12 @@ class Polygon(Domain):
     runs into the domain and back along the same line, it leaves a slit.
 
     Args:
+        vertices: Up to 1000 points (x, y).
         holes: A list of vertices for each hole. Two vertices give a slit.
+        comm: The MPI communicator.
+
+    Raises:
+        DomainError: An outline is degenerate, or crosses or touches itself or another.
     """
 
     def __init__(

@@ -31,7 +31,7 @@ BYTES_PER_CELL = 500
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Everything is collective.
+    """What the layers know of a `Domain`. Everything is collective.
 
     Attributes:
         mesh: The domain's own mesh, on which data are defined.
@@ -60,6 +60,7 @@ class Region:
         return self.first_mesh.boundary
 
     def refined(self, times: int) -> "Region":
+        """With the first mesh refined uniformly so many times."""
         cells = float(allreduce(self.comm, self.first_mesh.count)) * 2.0 ** (self.dim * times)
         memory.require(self.comm, cells * BYTES_PER_CELL, f"A mesh of {cells:.3g} cells")
         start = self.first_mesh
@@ -68,6 +69,7 @@ class Region:
         return replace(self, first_mesh=start, refinements=self.refinements + times)
 
     def tagged(self, cells: np.ndarray, values: np.ndarray) -> "Region":
+        """With these tags on these cells of the domain's own mesh."""
         tags = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
         tags.x.array[tags.function_space.dofmap.list[cells, 0]] = values
         return replace(self, tags=tags)

@@ -8,6 +8,7 @@ from nondiv.support.errors import DomainError, format_point
 
 
 def check_mesh(mesh: object) -> None:
+    """Refuse what is no DOLFINx mesh of a kind that can be solved on."""
     if not isinstance(mesh, Mesh):
         raise DomainError(
             "The domain must be a Grid, a Polygon, a Disk, a Ball, read_mesh(path) or a DOLFINx "

@@ -37,6 +37,7 @@ def new_figure(size: tuple[float, float], interactive: bool = False) -> "Figure"
 
 
 def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
+    """Write a figure, or raise `OutputError`."""
     try:
         figure.savefig(path, dpi=200)
     except (OSError, ValueError) as error:

@@ -71,6 +71,7 @@ def local_piece(cells: Cells, functions: Functions) -> Piece:
 
 
 def joined(pieces: Sequence[Piece]) -> Piece:
+    """The ranks' pieces as one."""
     first, starts = pieces[0], np.cumsum([0] + [len(piece.points) for piece in pieces])
     return Piece(
         first.cell,
@@ -84,6 +85,7 @@ def joined(pieces: Sequence[Piece]) -> Piece:
 
 
 def write_piece(piece: Piece, path: Path) -> None:
+    """As a .vtu file."""
     import meshio
 
     cells = [(f"VTK_LAGRANGE_{piece.cell.upper()}", piece.nodes[:, piece.to_vtk])]

@@ -50,6 +50,7 @@ class Pole:
 
 
 def curl(slope: Vector) -> Vector:
+    """Curl ψ = (−∂₂ψ, ∂₁ψ), from ∇ψ."""
     return [-slope[1], slope[0]]
 
 

@@ -36,6 +36,7 @@ class Enclosure:
     """u(x₀) lies within `radius` of `value`.
 
     Attributes:
+        value, radius: The interval's centre, and half its length.
         converged: Whether the radius is at most the tolerance.
         solution: The last level's.
     """
@@ -133,9 +134,14 @@ def enclose(
     """An interval that holds u(point), for A:D²u = f and u = g on a convex polygon. Collective.
 
     Args:
+        problem: A `Problem` with a smooth g, and no b or c.
+        point: (x, y), inside the polygon or on its boundary.
         tol: For the radius.
         max_dofs: No level but the first has more unknowns.
         callback: Called on every rank with each level's interval.
+
+    Raises:
+        InputError: The problem is not of this kind, or the point lies outside. Else as `adapt`.
     """
     equation, tol = equation_of(problem), checks.positive("tol", tol)
     if reason := _refusal(equation):

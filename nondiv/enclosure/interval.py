@@ -99,7 +99,7 @@ def _lifted_value(discrete: DualForm, lift: Lift | None) -> float:
 def point_interval(
     discrete: DualForm, found: Estimate, features: tuple[Features, Features]
 ) -> PointInterval:
-    """Collective."""
+    """The interval, from a level's solutions and its energy error. Collective."""
     cells, lift, diameter = (
         discrete.cells,
         discrete.lift,

@@ -16,7 +16,14 @@ facets, or a list of those."""
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """u = g on a part of the boundary."""
+    """u = g on a part of the boundary.
+
+    Args:
+        where: A facet tag; a name, such as "left" on a `Grid`; a NumPy predicate on the midpoints
+            (d, n) of the domain's own boundary facets; or a list of those. `Problem` raises
+            `InputError` if it selects nothing, or if two parts overlap.
+        g: A datum, as for `Problem`.
+    """
 
     where: Where
     g: Datum
@@ -24,7 +31,8 @@ class Dirichlet:
 
 @dataclass(frozen=True)
 class Neumann:
-    """∂ₙu = h on a part of the boundary, with the outer unit normal n; not the conormal An."""
+    """∂ₙu = h, with the outer unit normal n and not the conormal An. `where` is as for
+    `Dirichlet`."""
 
     where: Where
     h: Datum = 0.0
@@ -32,7 +40,7 @@ class Neumann:
 
 @dataclass(frozen=True)
 class Robin:
-    """∂ₙu + ku = h on a part of the boundary, with k ≥ 0."""
+    """∂ₙu + ku = h on the part `where`, as for `Dirichlet`. `Problem` refuses a `k` below zero."""
 
     where: Where
     k: Datum
@@ -41,7 +49,10 @@ class Robin:
 
 @dataclass(frozen=True)
 class Oblique:
-    """direction·∇u + ku = h on a part of the boundary, with k ≥ 0 and an outward direction."""
+    """direction·∇u + ku = h on the part `where`, as for `Dirichlet`.
+
+    `Problem` refuses a `direction` that does not point out of the domain, and a `k` below zero.
+    """
 
     where: Where
     direction: Datum

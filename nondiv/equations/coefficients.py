@@ -22,7 +22,7 @@ from nondiv.support.types import Datum, Entry, Expression
 
 @dataclass(frozen=True)
 class Control:
-    """One control: the data of A:D²u + b·∇u − cu − f, each given as for `Problem`."""
+    """One control: the data `A`, `f`, `b` and `c` of A:D²u + b·∇u − cu − f, as for `Problem`."""
 
     A: Datum
     f: Datum | None

@@ -34,6 +34,8 @@ class ControlSet:
         margin: If the set is cut out of a larger one, a function of the parameter that is positive
             inside it and zero on the cut; it is called with NumPy arrays. Where the optimum lies on
             the cut, the problem solved is not the one meant, and there is no bound.
+
+    A solve raises `InputError` if some sample does better than the maximiser.
     """
 
     control: Callable[[Entry], Control]
@@ -69,10 +71,12 @@ class Controls:
 
     @property
     def sign(self) -> float:
+        """1 for a sup, and −1 for an inf."""
         return 1.0 if self.sense == "sup" else -1.0
 
 
 def listed[T](items: Iterable[T]) -> list[T]:
+    """The controls or their samples as a list, of a length that can be handled."""
     if not isinstance(items, Iterable):
         raise InputError("controls must be a list of nondiv.Control, or a nondiv.ControlSet.")
     result = [item for _, item in zip(range(_MAX_CONTROLS + 1), items)]
@@ -118,7 +122,7 @@ def _maximiser(
 def read_controls(
     given: list[Control] | ControlSet, sense: str, region: Region, exact: SmoothDatum | None
 ) -> tuple[Coefficients, Controls]:
-    """Collective."""
+    """The operators of the controls, and what else the problem has of them. Collective."""
     if isinstance(given, ControlSet):
         parameters = checks.coordinates("samples", given.samples, InputError)
         labels = parameters.reshape(len(parameters), -1)

@@ -19,13 +19,14 @@ _NOMINAL_EPSILON = 0.25
 
 @dataclass(frozen=True)
 class Cordes:
-    """The constants of an equation, for one formulation and one λ.
+    """The constants of the Cordes condition |A|²/(tr A)² ≤ 1/(d − 1 + ε), with γ = tr A/|A|².
 
     Attributes:
         epsilon: ε, the least value sampled, or the one that the user stated.
         gamma_max: ‖γ‖∞.
         A_max: ‖A‖∞, in the Frobenius norm.
         alpha: α, which is zero without lower-order terms.
+        formulation, lam: The form and the λ for which `c_lambda` and `sigma` hold.
         principal_epsilon: ε of A alone.
         drift_max, reaction_max: ‖γb‖∞ and ‖γc‖∞, with the γ of A alone.
 
@@ -44,6 +45,7 @@ class Cordes:
 
     @property
     def holds(self) -> bool:
+        """Whether ε is positive."""
         return self.epsilon > LEAST_EPSILON
 
     @property

@@ -140,6 +140,7 @@ class Hypotheses:
     proved_epsilon: float | None = None
 
     def extremes(self, principal: bool = False) -> Extremes:
+        """An empty record, for samples that `check` can take."""
         return Extremes(self.alpha, principal or not self.alpha_exists, self.may_degenerate)
 
     def perturbed(self, cordes: Cordes) -> Cordes | None:

@@ -94,6 +94,7 @@ class Terms:
         return adjugate(self.A)[1]
 
     def residual(self, jet: Jet) -> Entry:
+        """L(w, u) − f."""
         return self.apply(jet) - self.f
 
 

@@ -33,10 +33,11 @@ class ProblemBase:
 
     @property
     def strict(self) -> bool | None:
+        """The argument of this name."""
         return self.equation.hypotheses.strict
 
     def on(self, domain: DomainLike) -> Self:
-        """The same equation on another domain. Collective."""
+        """The same equation on another `domain`. Collective."""
         other = copy.copy(self)
         ProblemBase.__init__(other, as_domain(domain), self._equation_on)
         return other
@@ -52,6 +53,7 @@ class Problem(ProblemBase):
     Args:
         domain: A `Grid`, `Polygon`, `Disk`, `Ball`, `Domain` or DOLFINx mesh.
         A: A positive definite matrix, of which only the symmetric part matters; or a scalar.
+        f, b, c: The load, the drift (a vector) and the reaction. b and c are zero by default.
         g: Zero by default. For a bound, it must be a formula with two derivatives at the boundary.
         exact: The solution, if known. A missing f or g is derived from it, and errors are measured.
         boundary: Other conditions, on parts of the boundary.
@@ -60,6 +62,11 @@ class Problem(ProblemBase):
         strict: By default, whatever is known to have one solution is solved. True refuses what has
             no bound, curved domains apart. False refuses nothing, and takes a semi-definite A.
         epsilon: A proven lower bound for ε, to use in place of the sampled one.
+
+    Raises:
+        InputError: A datum has the wrong shape or is not finite, or a condition is ill posed.
+        CordesError: A is not elliptic, or the Cordes condition fails and `strict` refuses that.
+        DomainError: The domain is not convex, with `strict=True`.
     """
 
     def __init__(
@@ -90,10 +97,10 @@ class BellmanProblem(ProblemBase):
     """sup over controls of (A:D²u + b·∇u − cu − f) = 0, and u = g on the boundary. Collective.
 
     Args:
-        controls: A list of `Control`, or a `ControlSet`.
+        controls: A list of up to 5000 `Control`, or a `ControlSet`.
         sense: "sup" or "inf".
-
-    The other arguments are those of `Problem`. ε is taken over all controls.
+        domain, g, exact, boundary, interfaces, strict, epsilon: As for `Problem`, whose errors it
+            raises too. ε is taken over all controls.
     """
 
     def __init__(
@@ -126,6 +133,7 @@ class BellmanProblem(ProblemBase):
 
 
 def equation_of(problem: object) -> Equation:
+    """The checked equation of the argument `problem`."""
     if not isinstance(problem, ProblemBase):
         raise InputError(f"Expected a Problem or BellmanProblem, not {type(problem).__name__}.")
     return problem.equation

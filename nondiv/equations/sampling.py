@@ -50,6 +50,7 @@ class Sampler:
         )
 
     def operators(self, block: Block) -> list[Terms]:
+        """The data of each control on the block."""
         return self._adjust(block, self._read(block))
 
     def constants(self, known: Cordes, like: Cordes) -> Cordes:

@@ -71,6 +71,7 @@ class Lift:
     data: SmoothJet
 
     def jet(self, block: Block) -> Jet:
+        """The correction on the block."""
         (chi,), (slope,) = block.values(self.cutoff), block.gradient(self.cutoff)
         exact, discrete = self.data(block), self.interpolant.jet(block, full=True)
 

@@ -56,6 +56,7 @@ class Block:
 
     @cached_property
     def x(self) -> list[np.ndarray]:
+        """The points, an array for each axis."""
         return [self._offsets(nodes) + start for nodes, start in zip(self._nodes, self._start)]
 
     @cached_property
@@ -69,6 +70,7 @@ class Block:
 
     @property
     def determinant(self) -> np.ndarray:
+        """Of the Jacobian: (points or one, cells)."""
         return self._jacobian[1]
 
     def integrate(self, values: Values) -> np.ndarray:
@@ -216,6 +218,7 @@ class SubcellBlock(Block):
 
 
 def chunks(count: int, rule: Rule) -> Iterator[slice]:
+    """Slices of `count` cells, each with a block's worth of the rule's points."""
     size = max(1, _BLOCK_POINTS // len(rule.points))
     return (slice(start, start + size) for start in range(0, count, size))
 
@@ -227,5 +230,6 @@ def blocks(cells: Cells, rule: Rule, index: np.ndarray | None = None) -> Iterato
 
 
 def subcell_blocks(cells: Cells, rule: Rule, subcells: Subcells) -> Iterator[SubcellBlock]:
+    """The subcells, a few at a time."""
     bare = Subcells(subcells.cell, subcells.corners)
     return (SubcellBlock(cells, bare[run], rule) for run in chunks(len(subcells), rule))

@@ -133,6 +133,7 @@ class ExteriorFacets:
             yield block, space.dofmap.list[block.index][:, closure].T
 
     def subcells(self, chosen: Mask) -> Subcells:
+        """The chosen facets, to be subdivided."""
         return as_subcells(self.cells, self.cell_indices[chosen], self.local_indices[chosen])
 
     def _groups(self, chosen: Mask | None) -> Iterator[tuple[int, np.ndarray]]:

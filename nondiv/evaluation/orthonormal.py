@@ -16,14 +16,12 @@ from nondiv.support.types import Element
 
 @cache
 def orthonormal_element(cell: basix.CellType, degree: int) -> Element:
+    """DG, with the orthonormal polynomials as its basis."""
     return basix.ufl.element("DG", cell, degree, lagrange_variant=basix.LagrangeVariant.legendre)
 
 
-def orthonormal_space(cells: Cells, degree: int) -> fem.FunctionSpace:
-    return fem.functionspace(cells.mesh, orthonormal_element(cells.type, degree))
-
-
 def orthonormal_coefficients(function: fem.Function, cells: Cells) -> np.ndarray:
+    """Those of a scalar function on the owned cells."""
     space = function.function_space
     nodal = function.x.array[space.dofmap.list[: cells.count]]
     return nodal @ orthonormal_expansion(space.ufl_element(), cells.type)[0].T

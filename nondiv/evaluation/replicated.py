@@ -51,4 +51,5 @@ class ReplicatedFunction:
         return self._evaluator(np.ascontiguousarray(x.T), extend=True)[:, 0]
 
     def on(self, block: Block) -> np.ndarray:
+        """At the points of a block of any mesh."""
         return self(np.reshape(block.x, (len(block.x), -1))).reshape(block.shape)

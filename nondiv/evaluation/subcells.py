@@ -46,9 +46,11 @@ class Subcells:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        """The rows of all parts."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
 
     def halved(self) -> Self:
+        """Each subcell's 2ᵈ children."""
         children = _children(self.corners.shape[1] - 1)
         corners = (children @ self.corners[:, None]).reshape(-1, *self.corners.shape[1:])
         return replace(self[np.repeat(np.arange(len(self)), len(children))], corners=corners)

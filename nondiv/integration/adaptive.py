@@ -54,6 +54,8 @@ class IntegrandValues:
 
 
 class Integrands(Protocol):
+    """What `integrate` evaluates on each block."""
+
     count: int  # Of `IntegrandValues.others`.
 
     def __call__(self, block: Block) -> IntegrandValues: ...

@@ -21,6 +21,7 @@ class Ancestry:
     def extended(
         self, points: np.ndarray, first: np.ndarray, second: np.ndarray, weights: np.ndarray | float
     ) -> "Ancestry":
+        """With new `points`, each on the edge from `first` to `second`."""
         rows = np.column_stack([point_keys(p) for p in (points, first, second)])
         weights = np.broadcast_to(weights, len(rows))
         return Ancestry(np.vstack([self.rows, rows]), np.concatenate([self.weights, weights]))

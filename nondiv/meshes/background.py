@@ -30,11 +30,14 @@ class BackgroundMesh(Protocol):
         """The `parent_keys` that the last refinement gave."""
         ...
 
-    def refine(self, marked: np.ndarray, parent_keys: np.ndarray | None = None) -> Self: ...
+    def refine(self, marked: np.ndarray, parent_keys: np.ndarray | None = None) -> Self:
+        """Split the marked cells, and others as needed. Cell i's children get `parent_keys[i]`."""
 
-    def to_arrays(self) -> dict[str, np.ndarray]: ...
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """This rank's cells, as a result folder stores them."""
 
-    def from_arrays(self, state: dict[str, np.ndarray]) -> Self: ...
+    def from_arrays(self, state: dict[str, np.ndarray]) -> Self:
+        """A mesh of the same domain, from any distribution of such arrays' rows."""
 
 
 @dataclass(frozen=True)

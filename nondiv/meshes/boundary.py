@@ -79,6 +79,7 @@ class Boundary:
         return np.concatenate(depths)
 
     def is_curved(self, index: np.ndarray) -> np.ndarray:
+        """Whether each of these facets is."""
         if self.surface is None:
             return np.zeros(len(index), dtype=bool)
         return self.surface.curved[index]

@@ -13,6 +13,7 @@ from nondiv.support.types import Coordinates
 
 
 def owned_count(mesh: Mesh) -> int:
+    """The number of this rank's cells, without ghosts."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
@@ -48,14 +49,17 @@ class Cells:
 
     @cached_property
     def points(self) -> np.ndarray:
+        """The geometry's nodes: (d, nodes)."""
         return np.ascontiguousarray(self.mesh.geometry.x.T[: self.dim])
 
     @cached_property
     def nodes(self) -> np.ndarray:
+        """Each cell's numbers among them."""
         return self.mesh.geometry.dofmaps[0]
 
     @cached_property
     def corners(self) -> np.ndarray:
+        """The vertices of the owned cells: (cells, vertices, d)."""
         return corners_of(self.mesh, slice(self.count))
 
     @cached_property

@@ -41,6 +41,7 @@ class Quadtree:
 
     @classmethod
     def over(cls, comm: Comm, lines: tuple[np.ndarray, ...]) -> "Quadtree":
+        """With the rectangles between these lines as its leaves."""
         corner = np.add.outer(np.arange(len(lines[0]) - 1), 1j * np.arange(len(lines[1]) - 1))
         return cls(comm, lines, corner.ravel(), np.ones(corner.size))
 
@@ -98,6 +99,7 @@ class Quadtree:
         return Vertices(position[order], of_leaves, masters, starts)
 
     def level_mesh(self) -> LevelMesh:
+        """The DOLFINx mesh of the leaves, which has hanging nodes."""
         vertices, rank = self.vertices, self.comm.rank
         points = self.coordinates(vertices.position[slice(*vertices.starts[rank : rank + 2])])
         mesh = build_mesh(self.comm, "quadrilateral", vertices.of_leaves[self.owned], points)

@@ -33,6 +33,7 @@ class Ridges:
 
 
 def ridges_of(boundary: Boundary) -> Ridges:
+    """Those of a boundary."""
     count, dim, _ = boundary.facets.shape
     corners = np.stack([np.delete(boundary.facets, i, axis=1) for i in range(dim)], axis=1)
     own, keys = np.repeat(np.arange(count), dim), cell_keys(corners.reshape(-1, dim - 1, dim))

@@ -97,6 +97,7 @@ class Triangulation:
         return self.previous
 
     def cells(self) -> Cells:
+        """The straight cells themselves, not fitted or ghosted."""
         return Cells(self.mesh, self.origin, self.previous, self.ancestry)
 
     def level_mesh(

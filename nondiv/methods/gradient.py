@@ -20,13 +20,24 @@ from nondiv.support.types import Element
 
 @dataclass(frozen=True)
 class Gradient(SimplexScheme):
-    """Lagrange elements for w = ∇u and for u, with ‖rot w‖² penalised.
+    """The paper's forms for w = ∇u in Lagrange elements, with rot w penalised and no multiplier.
+
+    For A:D²u = f, w has the tangential part of ∇g on the boundary, and for all z with none
+
+        LS:  (A:Dw − f, A:Dz)      + σ²(rot w, rot z) = 0,
+        NS:  (γ(A:Dw − f), div z)  + σ²(rot w, rot z) = 0.
+
+    u follows from (∇u − w, ∇v) = 0. There is an `error_bound` on convex polytopes.
 
     Args:
         degree: From 1 to 6. The Hessian converges at this order.
         formulation: "ls", "ns" or, in 2D, "energy". By default LS, and NS for Bellman problems.
         lam: The paper's λ: positive, and for NS within √ε of one.
         scaled: Whether LS multiplies the equation by γ/‖γ‖∞ first. False is the paper's form.
+
+    Raises:
+        InputError: An argument is out of range; or, in a solve, g is not smooth or a condition
+            is neither Dirichlet's nor Neumann's.
     """
 
     degree: int = 3
@@ -64,6 +75,7 @@ class GradientForm(Discretisation):
         self._u.start_from(previous.u if previous and self.coupled else None)
 
     def linear_problem(self) -> LinearProblem:
+        """For w, and with lower-order terms for u too."""
         fields = [(self._w, gradient_jet)] + self.coupled * [(self._u, value_jet)]
         tests = [jet(ufl.TestFunction(field.space)) for field, jet in fields]
         trials = [jet(ufl.TrialFunction(field.space)) for field, jet in fields]
@@ -101,4 +113,5 @@ class GradientForm(Discretisation):
 
     @cached_property
     def lift(self) -> Lift | None:
+        """What the pair lacks of the boundary data."""
         return self._spaces.lift(self._w, self._u)

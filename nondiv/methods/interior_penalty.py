@@ -24,7 +24,8 @@ from nondiv.support.types import Expression
 
 @dataclass(frozen=True)
 class InteriorPenalty(SimplexScheme):
-    """Continuous Lagrange elements for u, with the jumps of ∂ₙu across facets penalised.
+    """Continuous Lagrange elements for u: the forms of `BFS` in each cell, with a penalty on the
+    jumps of ∂ₙu. The errors are those of `Mixed`.
 
     Args:
         degree: From 2 to 6. The Hessian converges at order `degree` − 1.

@@ -94,6 +94,7 @@ class LSNSForms:
         return self._least_squares * terms.apply(jet) + (1 - self._least_squares) * reference
 
     def bilinear(self, trial: Jet, test: Jet, stabilised: bool) -> ufl.Form:
+        """The left-hand side; with the term in S if `stabilised`."""
         terms, dx = self._matrix
         integrand = terms.apply(trial) * self._test(terms, test)
         if stabilised:
@@ -101,6 +102,7 @@ class LSNSForms:
         return integrand * dx
 
     def load(self, test: Jet) -> ufl.Form:
+        """The right-hand side."""
         return self.terms.f * self._test(self.terms, test) * self.dx
 
 

@@ -28,10 +28,11 @@ from nondiv.support.types import Element, Expression
 
 @dataclass(frozen=True)
 class Mixed(SimplexScheme):
-    """The paper's mixed method. The arguments are those of `Gradient`.
+    """The paper's mixed method: the form of `Gradient`, plus (rot z, p) + (rot w, q).
 
     In 2D it is Taylor–Hood P_k/P_{k−1} with k ≥ 2. In 3D it is P_k with face bubbles, k ≥ 1, and
-    divergence-free lowest-order Raviart–Thomas multipliers.
+    divergence-free lowest-order Raviart–Thomas multipliers. `degree` is k. `formulation`, `lam`,
+    `scaled` and the errors are as for `Gradient`, but it takes Dirichlet conditions alone.
     """
 
     degree: int = 2

@@ -50,16 +50,17 @@ class Method(Protocol):
 
     The result is interpolated in Lagrange elements of the space's degree and given the boundary
     data. That is what is reported and certified, so the bound holds whatever the method does.
+    A result of the wrong kind raises `InputError`, and one that is not finite `SolverError`.
     """
 
     def space(self, mesh: Mesh) -> fem.FunctionSpace:
-        """The space of all unknowns. Its dimension is the level's `ndof`."""
+        """The space of all unknowns on the `mesh`. Its dimension is the level's `ndof`."""
         ...
 
     def solve(
         self, space: fem.FunctionSpace, data: LinearData
     ) -> tuple[fem.Function, fem.Function | None]:
-        """u, and an approximation of ∇u; with None for that, ∇u is averaged at the nodes."""
+        """u in the `space` for these `data`; and ∇u, or None to have it averaged at the nodes."""
         ...
 
 
@@ -84,6 +85,8 @@ class UserDefined(SimplexScheme):
 
 
 class UserDefinedForm(Discretisation):
+    """Calls the user's `solve`, and interpolates the result."""
+
     def __init__(self, scheme: UserDefined, equation: Equation, cells: Cells) -> None:
         self._method, self._space = scheme.method, scheme.method.space(cells.mesh)
         if not isinstance(self._space, fem.FunctionSpace) or self._space.mesh is not cells.mesh:

@@ -69,6 +69,7 @@ class Folder:
         self.record, self.history = comm.bcast(stored)
 
     def close(self) -> None:
+        """Release the lock."""
         if self._lock is not None:
             self._lock.close()
 
@@ -108,6 +109,7 @@ class Folder:
     def store(
         self, header: Record, history: list[Level], solution: Solution, background: BackgroundMesh
     ) -> None:
+        """Write a level, and then remove the one before."""
         comm, name = self.comm, f"level-{len(history) - 1:03d}"
         with self.writing():
             if comm.rank == 0:
@@ -150,9 +152,11 @@ class Folder:
             (self.path / view).unlink(missing_ok=True)
 
     def mismatch(self, what: str) -> OutputError:
+        """The error for a stored run that cannot be resumed."""
         return OutputError(f"Cannot resume {self.path}: it holds a run {what}.")
 
     def require_same(self, header: Record) -> None:
+        """Raise unless the stored run has this domain and this method."""
         if self.record["domain"] != header["domain"]:
             raise self.mismatch("on another domain")
         if self.record["method"] != header["method"]:
@@ -165,6 +169,7 @@ class Folder:
         self.write(records.RECORD, records.as_json(header, history))
 
     def conclude(self, reason: str, history: list[Level]) -> None:
+        """Record why the run has stopped."""
         with self.writing():
             if self.comm.rank == 0:
                 self.commit(self._header | {"stopped": reason}, history)
@@ -205,5 +210,6 @@ class Folder:
             return None
 
     def write(self, name: str, text: str) -> None:
+        """Replace a text file in one step. On the first rank only."""
         with replacing(self.path / name) as partial:
             partial.write_text(text, encoding="utf-8")

@@ -62,9 +62,11 @@ def plot_history(
     """A Matplotlib figure of one history, or of several by label. Call it on one rank.
 
     Args:
-        path: Where to save it.
+        histories: A list of `Level`, or a dict of such lists.
+        path: Where to save it. `OutputError` is raised if that fails.
         quantities: Any of "error_estimate", "estimator", "hessian", "gradient" and "value".
         slopes: Of the guide lines; by default the measured rate of each history.
+        title: Shown as it is.
     """
     if not set(quantities) <= _QUANTITIES.keys():
         raise InputError(f"quantities must be among {', '.join(_QUANTITIES)}.")

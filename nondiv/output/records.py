@@ -24,6 +24,7 @@ RECORD = "history.json"
 
 
 def versions() -> dict[str, str]:
+    """Of nondiv and what it runs on."""
     return {
         "nondiv": __version__,
         "dolfinx": dolfinx.__version__,
@@ -35,12 +36,14 @@ def versions() -> dict[str, str]:
 
 
 def as_json(header: Record, history: list[Level]) -> str:
+    """The text of history.json."""
     record = {"format_version": FORMAT_VERSION, "versions": versions()} | header
     record["levels"] = [asdict(level) for level in history]
     return json.dumps(record, indent=1, default=str) + "\n"
 
 
 def as_csv(history: list[Level], times: list[float] | None) -> str:
+    """The text of history.csv."""
     text, writer = io.StringIO(), None
     for number, level in enumerate(history):
         row: Record = ({"t": times[number]} if times else {"level": number}) | asdict(level)
@@ -76,5 +79,5 @@ def read_record(folder: Path) -> tuple[Record, list[Level]]:
 
 
 def read_history(folder: str | os.PathLike[str]) -> list[Level]:
-    """The finished levels of the run that was written to `folder`."""
+    """The finished levels of the run in `folder`; `OutputError` if it cannot be read."""
     return read_record(Path(folder))[1]

@@ -31,7 +31,7 @@ _DRAWN_CELLS = 400_000
 
 
 def describe(choice: object, kinds: Mapping[str, type]) -> Record:
-
+    """A method or a marking as a folder stores it: its name among the `kinds`, and its fields."""
     names = {kind: name for name, kind in kinds.items()}
     settings = vars(choice) if is_dataclass(choice) else {}
     # As it is read back, so that the two compare equal.
@@ -40,6 +40,7 @@ def describe(choice: object, kinds: Mapping[str, type]) -> Record:
 
 
 def from_description[T](description: Record, kinds: Mapping[str, type[T]]) -> T | None:
+    """The inverse of `describe`; None for a user's own method."""
     arguments = dict(description)
     kind = kinds.get(arguments.pop("name"))
     return kind(**arguments) if kind else None
@@ -55,6 +56,7 @@ def with_stored_settings(comm: Comm, record: Record, **given: object) -> Record:
 
 
 def domain_key(equation: Equation) -> str:
+    """A hash of the cells at the boundary, which tells domains apart."""
     return f"{int(equation.region.boundary.origin.sum()) % 2**64:016x}"
 
 
@@ -118,12 +120,17 @@ def run(
     """`adapt`, with each level written to the folder `out` as it ends. Collective.
 
     Args:
-        max_dofs: By default as for `adapt`.
+        problem, method, tol, value_tol, at, max_dofs, marking, petsc_options, callback: See
+            `adapt`.
         resume: Go on from the folder's last mesh, by default with its method, marking, tolerances,
             `at` and `max_dofs`. If it holds no run, warn and start one.
         overwrite: Replace an earlier run.
         figures: Draw the history and the last solution at the end.
         name: For the record and the figures' title.
+
+    Raises:
+        OutputError: The folder is taken or cannot be written, or holds another problem. Else as
+            `adapt`.
     """
     equation = equation_of(problem)
     with closing(Folder(problem.domain.comm, Path(out), resume, overwrite)) as folder:

@@ -71,6 +71,7 @@ class Series(Folder):
     """A folder in which each time has a subfolder of its own. Everything is collective."""
 
     def add(self, header: Record, reached: Checkpoint, solution: Solution) -> None:
+        """Write a time's solution, and all that is needed to go on from it."""
         times, name = [*self.record.get("times", []), reached.time], _name(len(self.history))
         self.history.append(solution.level)
         self.record = header | {"times": times, "last_level": name}
@@ -114,6 +115,7 @@ class Series(Folder):
         return Checkpoint(time, functions, stored["step"], stored["strictness"])
 
     def draw(self) -> None:
+        """Write the animation."""
         with self.writing():
             if self.comm.rank == 0:
                 with replacing(self.path / ANIMATION) as path:

@@ -10,7 +10,7 @@ _WIDTHS = {"level": 5, "unknowns": 9, "rate": 6, "policies": 8, "seconds": 8}
 
 
 def echo(*values: object) -> None:
-    """Print from the first rank of `MPI.COMM_WORLD` only."""
+    """Print the `values` from the first rank of `MPI.COMM_WORLD` only."""
     if MPI.COMM_WORLD.rank == 0:
         print(*values, flush=True)
 
@@ -19,7 +19,7 @@ class Table:
     """A `callback` for `adapt` and `run` that prints each level as it ends.
 
     The rate is the slope of the estimator against the unknowns, from the level before. An
-    estimate that is not a bound has a ~ before it.
+    estimate that is not a bound has a ~ before it. Rows are numbered from `first_level`.
     """
 
     def __init__(self, first_level: int = 0) -> None:

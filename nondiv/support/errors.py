@@ -14,7 +14,7 @@ class InputError(NondivError):
 
 
 class DomainError(InputError):
-    """The domain or its mesh is degenerate, not convex, or cannot be read."""
+    """The domain or its mesh is degenerate or cannot be read; or is not convex, if strict."""
 
 
 class CordesError(InputError):
@@ -38,7 +38,8 @@ class OutputError(NondivError):
 
 
 class ConvergenceError(NondivError):
-    """Policy iteration did not converge; `history` holds the defect after each step."""
+    """Policy iteration did not converge. Beside the `message`, `history` holds each step's
+    defect."""
 
     def __init__(self, message: str, history: Sequence[float] = ()) -> None:
         super().__init__(message)

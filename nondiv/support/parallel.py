@@ -96,9 +96,11 @@ class Exchange:
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that come to this rank."""
         return self._exchange(rows[self._order], self._sent, self._received)
 
     def answer(self, rows: np.ndarray) -> np.ndarray:
+        """From a row for each that came, one for each that was sent."""
         sorted_answers = self._exchange(rows, self._received, self._sent)
         answers = np.empty_like(sorted_answers)
         answers[self._order] = sorted_answers

@@ -42,6 +42,7 @@ def _stop(number: int, _: object) -> NoReturn:
 
 
 def handle_signals() -> None:
+    """End at once and with one line on SIGINT or SIGTERM."""
     signal.signal(signal.SIGINT, _stop)
     # Process 1 ignores a signal that has no handler; a rank that waits in MPI never runs one.
     handled = _rank_and_size()[1] == 1 or os.getpid() == 1

@@ -37,17 +37,20 @@ def adjugate(J: Matrix) -> tuple[Matrix, Entry]:
 
 
 def flatten(tensor: Matrix | Vector | Entry) -> list[Entry]:
+    """The entries of nested lists."""
     if not isinstance(tensor, list):
         return [tensor]
     return [entry for part in tensor for entry in flatten(part)]
 
 
 def squared_distance(left: Matrix | Vector, right: Matrix | Vector) -> Entry:
+    """In the Euclidean or the Frobenius norm."""
     gaps = [a - b for a, b in zip(flatten(left), flatten(right))]
     return dot(gaps, gaps)
 
 
 def cross(a: Points, b: Points) -> np.ndarray:
+    """a₁b₂ − a₂b₁."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
@@ -57,4 +60,5 @@ def angle(a: Points, b: Points) -> np.ndarray:
 
 
 def unit(vectors: Points) -> Points:
+    """The vectors over their lengths."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

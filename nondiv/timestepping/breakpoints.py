@@ -135,7 +135,7 @@ class _SampledData:
 def smooth_intervals(
     equation: Equation, cells: Cells, start: float, end: float
 ) -> list[TimeInterval]:
-    """Collective."""
+    """The time from `start` to `end`, split where the data jump or change fast. Collective."""
     if not equation.time_dependent - {"exact"}:
         return [TimeInterval(start, end, False)]
     return list(_SampledData(equation, cells, start, end).smooth_intervals())

@@ -29,6 +29,7 @@ class Evolution:
     """The outcome of `evolve`.
 
     Attributes:
+        times: Those that were asked for.
         solutions: One for each of the `times`, on a mesh of its own.
         value_estimate: An estimate, and no bound, of max |u − u_h| over those times.
         converged: Whether that is at most `value_tol`.
@@ -49,13 +50,14 @@ class Evolution:
 def outcome(
     times: list[float], levels: Sequence[Level], solutions: list[Solution], tol: float
 ) -> Evolution:
+    """From the `levels` at the `times`."""
     # At t = 0 the data themselves are known, and no continuous function can follow their jumps.
     estimate = max(level.value_estimate or 0.0 for t, level in zip(times, levels) if t > 0)
     return Evolution(times, solutions, estimate, estimate <= tol)
 
 
 def time_loop_for(problem: ProblemBase, initial: Datum, method: object, max_dofs: int) -> TimeLoop:
-    """Collective."""
+    """The loop for the arguments of `evolve`. Collective."""
     equation = equation_of(problem)
     if method is None:
         method = Weighted(_DEGREES[equation.region.dim])
@@ -95,11 +97,16 @@ def evolve(
     Any datum of the problem may be a function of `(x, t)`.
 
     Args:
+        problem: A `Problem` or a `BellmanProblem`.
         initial: u at t = 0, given like any datum. It may jump, and need not meet g.
         times: At which the solution is wanted, in rising order.
         value_tol: For the estimate of max |u − u_h| at those times, in space and time together.
+        method: A `Weighted` of degree 2 or more; by default of degree 4, and 3 in 3D.
         max_dofs: Meshes stop growing near this size.
         callback: Called on every rank with each time and its solution.
+
+    Raises:
+        NondivError: As for `adapt`. A tolerance that is not met shows in `Evolution.converged`.
     """
     wanted, tol = checked_times(times), checks.positive("value_tol", value_tol)
     solutions = []

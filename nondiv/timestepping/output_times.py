@@ -18,6 +18,7 @@ _ATTEMPTS = 4  # Each is stricter by a factor of 2 to 20, which covers the error
 
 
 def checked_times(times: ArrayLike) -> list[float]:
+    """The argument `times` as a rising list."""
     array = np.atleast_1d(checks.coordinates("times", times, InputError))
     if (
         array.ndim != 1

@@ -30,7 +30,7 @@ _INITIAL_DOFS = 10_000  # They are enough to show the initial data.
 
 
 class TimeLoop:
-    """Everything is collective."""
+    """Takes a solution from one time to another. Everything is collective."""
 
     def __init__(self, equation: Equation, initial: Fields, method: Scheme, max_dofs: int) -> None:
         self.equation, self.initial, self._method, self._max_dofs = (

@@ -1,4 +1,4 @@
-"""Which cells to refine. No strategy gathers the indicators, or depends on the rank count."""
+"""The marking strategies that users name. None gathers the indicators, or depends on the ranks."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def _threshold(comm: Comm, keys: np.ndarray, weights: np.ndarray, target: float)
 
 @dataclass(frozen=True)
 class Doerfler(Marking):
-    """A smallest set of cells whose η_T² add up to at least θη², for 0 < θ ≤ 1."""
+    """Marks a smallest set of cells with Σ η_T² ≥ θη². `InputError` unless 0 < `theta` ≤ 1."""
 
     theta: float = 0.6
 
@@ -60,7 +60,7 @@ class Doerfler(Marking):
 
 @dataclass(frozen=True)
 class Maximum(Marking):
-    """The cells with η_T ≥ θ·max η_T, for 0 < θ ≤ 1."""
+    """Marks the cells with η_T ≥ θ·max η_T. `InputError` unless 0 < `theta` ≤ 1."""
 
     theta: float = 0.5
 
@@ -73,7 +73,7 @@ class Maximum(Marking):
 
 @dataclass(frozen=True)
 class Uniform(Marking):
-    """Every cell."""
+    """Marks every cell."""
 
     def mark(self, comm: Comm, squares: np.ndarray, centres: np.ndarray) -> np.ndarray:
         return np.ones(len(squares), dtype=bool)

@@ -30,6 +30,7 @@ def file_content(file: Path) -> bytes:
 
 
 def xml_root(content: bytes) -> Element:
+    """The parsed XML, or a `DomainError`."""
     # Only names can hold anything but ASCII, and one parser then serves every encoding.
     text = content.decode(errors="replace")
     try:
@@ -39,6 +40,7 @@ def xml_root(content: bytes) -> Element:
 
 
 def decoded(text: bytes) -> str:
+    """As UTF-8, or else as Latin-1."""
     try:
         return text.decode()
     except UnicodeDecodeError:

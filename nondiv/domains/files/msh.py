@@ -21,6 +21,7 @@ _NAME = re.compile(rb'^[ \t]*(\d)[ \t]+-?(\d+)[ \t]+("?)(.*?)\3[ \t\r]*$', re.MU
 
 
 def read_gmsh(file: Path) -> Contents:
+    """The contents of a .msh file, as text or binary."""
     content = file_content(file)
     if content.startswith(b"("):  # Fluent uses the same extension.
         return read_with_meshio(file, "ansys")

@@ -114,6 +114,7 @@ class _Section:
 
 
 def mesh_in(sections: dict[str, bytes], encoding: Encoding) -> tuple[Points, list[CellGroup]]:
+    """The nodes and the cells in the bodies of a file's sections."""
     nodes, elements = (_Section(name, sections[name], encoding) for name in ("Nodes", "Elements"))
     if encoding.version < 4:
         numbers, points = nodes.numbered_points(nodes.count_in_text())

@@ -35,6 +35,7 @@ def meshio_format(file: Path) -> str | None:
 
 
 def read_with_meshio(file: Path, name: str) -> Contents:
+    """The contents of a file in the format that meshio calls `name`."""
     found = read_apart("meshio", file, name, _for_meshio(file, name))
     points, blocks = found["points"], found["blocks"]
     sizes = [len(nodes) for _, nodes in blocks]

@@ -112,6 +112,7 @@ class Contents:
 
 
 def shape_named(name: str, node_count: int) -> Shape:
+    """The shape of a cell type of VTK, XDMF or meshio."""
     family = name.lower().rstrip("0123456789_")
     if family in ("polygon", "vtkpolygon") and node_count in (3, 4):
         return TRIANGLE if node_count == 3 else QUADRILATERAL
@@ -124,6 +125,7 @@ def shape_named(name: str, node_count: int) -> Shape:
 
 
 def unsupported_cells(kind: str) -> DomainError:
+    """The error for cells of this kind."""
     return DomainError(
         f"it has cells of type {kind}; mesh with triangles, quadrilaterals, tetrahedra, "
         "hexahedra, prisms or pyramids"
@@ -131,6 +133,7 @@ def unsupported_cells(kind: str) -> DomainError:
 
 
 def require_known_nodes(nodes: Numbers, count: int) -> None:
+    """Raise unless all node numbers lie below `count`."""
     if nodes.size and (nodes.min() < 0 or nodes.max() >= count):
         raise DomainError("a cell refers to a node that is not in the file; export it again")
 

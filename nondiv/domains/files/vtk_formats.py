@@ -21,6 +21,7 @@ _CHAINS = {"vtkPolyLine": ("line", 2), "vtkTriangleStrip": ("triangle", 3)}
 
 
 def read_vtu(file: Path) -> Contents:
+    """The contents of a .vtu file."""
     content = file_content(file)
     if _END not in content:
         raise DomainError(f"it has no </VTKFile>, so it is truncated or not VTU; {AGAIN}")
@@ -34,6 +35,7 @@ def read_vtu(file: Path) -> Contents:
 
 
 def read_legacy_vtk(file: Path) -> Contents:
+    """The contents of a .vtk file."""
     content = file_content(file)
     if not content.lower().startswith(b"# vtk datafile"):
         raise DomainError(

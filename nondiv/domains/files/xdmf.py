@@ -41,6 +41,7 @@ _ANY_COUNT = 2**31
 
 
 def read_xdmf(file: Path) -> Contents:
+    """The contents of a .xdmf file, and of the data files that it names."""
     document = Document(file, xml_root(file_content(file)))
     grid = _mesh_grid(document.root)
     points = _points(document, grid.findall("Geometry")[0])

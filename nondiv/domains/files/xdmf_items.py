@@ -16,6 +16,8 @@ _LONGEST_CHAIN = 20
 
 @dataclass(frozen=True)
 class Document:
+    """An XDMF file and its parsed XML."""
+
     file: Path
     root: Element
 
@@ -33,9 +35,11 @@ class Document:
         raise DomainError(f"its reference to {path} leads to no data; {AGAIN}")
 
     def arrays(self, parent: Element) -> list[np.ndarray]:
+        """Those of an element's DataItems."""
         return [self._array(self.resolved(item)) for item in parent.findall("DataItem")]
 
     def array(self, parent: Element) -> np.ndarray:
+        """That of its only one."""
         arrays = self.arrays(parent)
         if len(arrays) != 1:
             raise DomainError(f"its {parent.tag} has {len(arrays)} DataItems, not one; {AGAIN}")

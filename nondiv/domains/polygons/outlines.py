@@ -15,6 +15,7 @@ _TOUCH = 1e-12  # Of an edge's length.
 
 
 def edges_of(loop: np.ndarray) -> np.ndarray:
+    """The ends of a loop's edges: (edges, 2, 2)."""
     return np.stack([loop, np.roll(loop, -1, axis=0)], axis=1)
 
 
@@ -106,6 +107,7 @@ def _canonical(given: np.ndarray, name: str, solid: bool) -> np.ndarray:
 
 
 def outer_loop(vertices: ArrayLike) -> np.ndarray:
+    """A polygon's checked vertices, counterclockwise from the least."""
     loop = checks.coordinates("vertices", vertices)
     if loop.ndim != 2 or loop.shape[1] != 2 or len(loop) < 3:
         raise DomainError("A Polygon needs a list of at least three vertices (x, y).")

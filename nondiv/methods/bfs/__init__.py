@@ -26,7 +26,13 @@ _OTHERS = "Use Gradient, Mixed or InteriorPenalty"
 
 @dataclass(frozen=True)
 class BFS(Scheme):
-    """C¹ bicubics on a 2D `Grid`. The arguments are as for `Gradient`."""
+    """The paper's conforming method, with C¹ bicubics on a 2D `Grid`:
+
+        LS:  (A:D²u − f, A:D²v) = 0,        NS:  (γ(A:D²u − f), Δv) = 0.
+
+    `formulation` and `scaled` are as for `Gradient`. A solve raises `InputError` on another domain,
+    with interfaces, and for anything but a Dirichlet condition with a smooth g.
+    """
 
     formulation: str | None = None
     _: KW_ONLY

@@ -81,6 +81,7 @@ def prescribed(cells: Rectangles) -> np.ndarray:
 
 
 def constraint(cells: Rectangles, expand: sparse.csr_array) -> Constraint:
+    """P, from the tree's free coefficients to the cells'."""
     tree, rank = cells.tree.vertices, cells.comm.rank
     free = ~prescribed(cells) & (tree.masters[:, :1] < 0)
     owned = np.count_nonzero(free[tree.starts[rank] : tree.starts[rank + 1]])

@@ -31,6 +31,7 @@ _element, _blocked = cache(basix.ufl.element), cache(basix.ufl.blocked_element)
 
 
 def lagrange(cells: Cells, degree: int) -> Element:
+    """The scalar Lagrange element on these cells."""
     return _element("Lagrange", cells.type, degree)
 
 
@@ -92,6 +93,7 @@ class NodalSpaces:
         return vertex_parents(self.vertices, self.cells)
 
     def lift(self, w: "ConstrainedFunction", u: "ConstrainedFunction") -> Lift | None:
+        """What these functions lack of the boundary data; None if those are zero."""
         if self.homogeneous:
             return None
         cutoff = fem.Function(self.vertices)
@@ -188,6 +190,7 @@ class ConstrainedFunction:
         self.impose()
 
     def unknown(self, multigrid: bool = True) -> Unknown:
+        """For a `LinearProblem`."""
         return Unknown(self.function, self.constraint, self._coarse if multigrid else None)
 
     def _coarse(self) -> CoarseSpace:

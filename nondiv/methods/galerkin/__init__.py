@@ -25,10 +25,15 @@ from nondiv.support.types import Points
 class Galerkin(SimplexScheme):
     """For the values of u, on any domain, with any boundary conditions and any drift.
 
-    It has one unknown a node. Its estimator measures the error in the gradient, and is no bound.
+    With Lu = A:D²u + b·∇u − cu, and a_e the mean of n·γAn at a facet, the continuous u solves
+
+        Σ_T (γ(Lu − f), v)_T − Σ_e (a_e [∂ₙu], v)_e = 0.
+
+    `value_estimate` comes from its adjoint. `estimator` measures the error in the gradient, and is
+    no bound; where the problem has an `error_bound`, that is for the averaged gradient.
 
     Args:
-        degree: From 1 to 6. u converges at one order more.
+        degree: From 1 to 6, or `InputError` is raised. u converges at one order more.
     """
 
     degree: int = 4

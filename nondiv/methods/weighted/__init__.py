@@ -14,13 +14,17 @@ from nondiv.methods.weighted.stages import WeightedStages
 
 @dataclass(frozen=True)
 class Weighted(SimplexScheme):
-    """A least-squares form for any domain, boundary conditions and drift. It is stable where A is
-    strongly radial, but can converge to a wrong u at reflecting and oblique corners.
+    """A least-squares form for (w, u), on any domain, with any boundary conditions and any drift.
 
-    Its estimator measures the error in the gradient, and is no bound.
+    With ρ the distance to the Dirichlet boundary, it minimises about
+
+        ‖ρ(A:Dw + b·w − cu − f)‖² + ‖ρ rot w‖² + ‖w − ∇u‖².
+
+    It is stable where A is strongly radial, but can converge to a wrong u at reflecting and oblique
+    corners. Its estimator measures the error in the gradient, and is no bound.
 
     Args:
-        degree: From 1 to 6. The gradient converges at this order.
+        degree: From 1 to 6, or `InputError` is raised. The gradient converges at this order.
         formulation: "ls" or "ns". By default LS, and NS for Bellman problems.
     """
 

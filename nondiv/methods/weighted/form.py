@@ -41,6 +41,8 @@ _DIFFICULTY = 1.5  # Multigrid takes so many times the iterations that it takes 
 
 
 class WeightedForm(Discretisation):
+    """The form on one mesh."""
+
     principal = True
     penalty_factor = 1.0
 
@@ -91,6 +93,7 @@ class WeightedForm(Discretisation):
         return [[on * A[i][j] + (1 - on) * (i == j) for j in axes] for i in axes]
 
     def linear_problem(self) -> LinearProblem:
+        """For w and u, in this order."""
         terms, dx, dim = self.forms.terms, self.forms.dx, self.cells.dim
         # Constants switch between the formulations, so that they share a kernel.
         switches = fem.Constant(

@@ -12,7 +12,7 @@ from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms
 from nondiv.equations.sampling import sampler_for
 from nondiv.evaluation.blocks import Block
-from nondiv.evaluation.orthonormal import orthonormal_coefficients, orthonormal_space
+from nondiv.evaluation.orthonormal import orthonormal_coefficients, orthonormal_element
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Formulation
 from nondiv.methods.common.policy_iteration import iterate_policies
@@ -36,7 +36,8 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
         # Or u would leak through reflecting walls while it is rough. The embedded one leaks more.
         self.penalty_factor = 25.0 if embedded else 100.0
         self._solver, self._shift = LinearSolver(), 0.0
-        self._before = fem.Function(orthonormal_space(cells, self.order))
+        element = orthonormal_element(cells.type, self.order)
+        self._before = fem.Function(fem.functionspace(cells.mesh, element))
         self.sampler = sampler_for(equation, cells, principal=True, adjust=self._shifted)
         self._solve_again: Callable[[], None] | None = None
         self._rebuilt = not equation.linear or bool(

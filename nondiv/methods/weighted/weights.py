@@ -17,7 +17,7 @@ _FLAT = np.cos(np.radians(40))
 
 
 class Weights:
-    """Collective.
+    """ρ and ω. Creating them is collective.
 
     Attributes:
         rho: The distance to where u may be singular, plus h/k; but at most 1/√(γc).
