@@ -219,7 +219,7 @@ def run(seed):
     domain, faces, centre = draw_domain(random, dim, method)
     room = -(faces[:, :-1] @ centre + faces[:, -1]).max()
     kind = FEATURES[seed % len(FEATURES)]
-    kind = Peak if kind.cellwise_if_constant and room < 1e-5 else kind
+    kind = Peak if kind.compact and room < 1e-5 else kind
     feature = kind(random, centre, room, 10 ** random.uniform(-6, -0.8))
     epsilon = 1.0 if random.random() < 0.4 else 10 ** random.uniform(math.log10(0.005), 0)
 
@@ -233,7 +233,7 @@ def run(seed):
     smooth = size * ufl.sin(sum(k * x[i] for i, k in enumerate(wave.tolist())) + 1)
     u = smooth + feature.formula(x)
     f = ufl.inner(A, ufl.grad(ufl.grad(u)))
-    problem = nondiv.Problem(domain, A, f, g=smooth if feature.cellwise_if_constant else u)
+    problem = nondiv.Problem(domain, A, f, g=smooth if feature.compact else u)
 
     def hessian(points):
         return -size * np.sin(points @ wave + 1)[..., None] * outer(wave, wave)
