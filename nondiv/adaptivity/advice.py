@@ -17,7 +17,7 @@ from nondiv.support.errors import format_point
 from nondiv.support.parallel import allreduce, collective_errors, log
 from nondiv.support.types import Mask
 
-_JUMP = 0.05  # A larger change of γA within a cell is taken for a jump.
+_JUMP = 0.05  # γA is about I. A smooth one changes by less in the cells of a slow run.
 
 
 class InterfaceAdvisor:

@@ -9,9 +9,9 @@ from scipy import sparse
 from nondiv.algebra.constraints import blocked, distributed_matrix
 from nondiv.support.parallel import Comm, Exchange, allreduce, global_offset
 
-_GENERATIONS = 3  # At most this many generations go in one step,
-_SHRINK = 3.0  # and no more once the size has fallen by this factor.
-COARSEST = 600  # Unknowns.
+_GENERATIONS = 3  # In one step at most, since interpolation worsens with each,
+_SHRINK = 3.0  # and no more once the size falls by this, which keeps a cycle's cost linear.
+COARSEST = 600  # Unknowns. Factoring so few costs less than another level.
 
 
 def _route(comm: Comm, count: int, numbers: np.ndarray) -> tuple[Exchange, np.ndarray]:

@@ -11,11 +11,10 @@ from scipy import sparse
 
 from nondiv.algebra.coarsening import interpolations
 from nondiv.algebra.constraints import blocked, distributed_matrix
-from nondiv.algebra.direct import lu_options
+from nondiv.algebra.direct import DIRECT_UP_TO, lu_options
 from nondiv.algebra.linear_problem import CoarseSpace
 from nondiv.algebra.system import System, without_inodes
 
-_FACTORED_UP_TO = {2: 20_000, 3: 3_000}  # Unknowns on the coarsest level.
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -99,7 +98,7 @@ class Hierarchy:
         for _, operator in self._levels:
             without_inodes(operator)
         bottom = lu_options(system.comm)
-        if operator.size[0] > _FACTORED_UP_TO[coarse.space.mesh.topology.dim]:
+        if operator.size[0] > DIRECT_UP_TO[coarse.space.mesh.topology.dim]:
             bottom = _AMG
             if system.problem.symmetric:
                 operator.setOption(PETSc.Mat.Option.SPD, True)

@@ -15,7 +15,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nondiv.algebra import multigrid
-from nondiv.algebra.direct import has_mumps, lu_options
+from nondiv.algebra.direct import DIRECT_UP_TO, has_mumps, lu_options
 from nondiv.algebra.linear_problem import FacetTerms, LinearProblem
 from nondiv.algebra.system import System
 from nondiv.support import memory
@@ -24,8 +24,7 @@ from nondiv.support.limits import failed_allocation
 from nondiv.support.parallel import log
 from nondiv.support.types import PetscOptions
 
-_DIRECT_UP_TO = {2: 20_000, 3: 4_000}  # Unknowns. Multigrid starts to win a little below these.
-_STALLED = 250
+_STALLED = 250  # Iterations: ten times what multigrid takes where it works.
 _WORKSPACE_ERRORS = (-8, -9, -17, -20)  # MUMPS asks for a larger ICNTL(14).
 _CORRECTING = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 30}
 # What stands in for the options that need a symmetric matrix.
@@ -201,9 +200,9 @@ class LinearSolver:
         if wanted or self._options.get("ksp_type", "preonly") != "preonly":
             return "multigrid"
         dim, comm = _shape(problem)[0], problem.unknowns[0].function.function_space.mesh.comm
-        small = problem.size <= _DIRECT_UP_TO[dim]
+        small = problem.size <= DIRECT_UP_TO[dim]
         # In 2D the cost of a factorisation grows hardly faster than its size.
-        if not small and problem.size <= _DIRECT_UP_TO[dim] * problem.multigrid_difficulty ** (
+        if not small and problem.size <= DIRECT_UP_TO[dim] * problem.multigrid_difficulty ** (
             7 - 2 * dim
         ):
             small = 2 * bytes_needed(problem, direct=True) < memory.capacity(comm)

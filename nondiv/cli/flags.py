@@ -17,7 +17,7 @@ from nondiv.support.parallel import collective_errors
 from nondiv.support.process import discard
 from nondiv.version import __version__
 
-UNKNOWNS_WITHOUT_TOL = 100_000
+UNKNOWNS_WITHOUT_TOL = 100_000  # Enough to show a rate, within seconds.
 _EXAMPLES = """examples:
   nondiv run experiment2 --tol 1e-2
   nondiv run experiment1 --method bfs --marking uniform --max-dofs 2e4

@@ -16,7 +16,7 @@ from nondiv.support.errors import InputError, NondivError
 from nondiv.support.python_files import run_file
 from nondiv.support.types import Record
 
-_MOST_TIMES = 10_000
+_MOST_TIMES = 10_000  # Each has a folder and a frame, so more is taken for a typing error.
 
 
 def _corners(text: str) -> Corners:

@@ -10,10 +10,9 @@ from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.simplex_geometry import edge_vertices
 from nondiv.support.types import Mask, Points
 
-_MOST_CUTS = 16  # In a row, of one subcell.
-_STEPS = 40
-_THIN = 1e-2
-_ENDS = np.array([0.0, 1.0])
+_MOST_CUTS = 16  # In a row. Each may double the subcells, and rays take care of what is left.
+_STEPS = 40  # The method is superlinear; so many are for a zero that is not simple.
+_THIN = 1e-2  # Of a strip's bend. Cutting both sides of a thinner one would only make slivers.
 
 
 def zeros(
@@ -21,7 +20,7 @@ def zeros(
 ) -> np.ndarray:
     """The fraction of each segment at which a switch vanishes whose values at the `ends`, (2,
     segments), differ in sign. By the Anderson–Björck method."""
-    (fa, fb), (a, b) = ends.copy(), _ENDS[:, None] + np.zeros(len(segments))
+    (fa, fb), (a, b) = ends.copy(), np.repeat([[0.0], [1.0]], len(segments), axis=1)
     start, step = segments.corners[:, :1], np.diff(segments.corners, axis=1)
     open_ = np.arange(len(segments))
     for _ in range(_STEPS):

@@ -21,17 +21,18 @@ from nondiv.evaluation.blocks import SubcellBlock
 from nondiv.evaluation.quadrature_rules import Rule, lattice
 from nondiv.evaluation.subcells import Subcells, as_subcells
 from nondiv.meshes.cells import Cells
+from nondiv.support.memory import chunks
 from nondiv.support.parallel import allreduce, collective_errors
 from nondiv.support.types import Mask
 
-_SLOW = 6.0  # The range of its argument over which exp, tanh or sin counts as slow.
+_SLOW = 6.0  # Over this range of the argument, about a period, a rule still follows exp or sin.
 _NIL = -60.0  # exp is nil below this, also once it is divided by a narrow width's powers.
-NEAR = 0.05  # Relative to a switch's greatest value on a subcell.
-_STRAIGHT = 0.15  # How far from affine a switch may be, relative to its variation.
-_SMALLEST = 2e-8  # Of the domain; but a subcell may always be this many halvings below its cell:
-_HALVINGS = 10
-_MOST_SUBCELLS = 30_000  # At one depth, shared among the cells that hide something.
-_AT_ONCE = 400_000  # Subcells times switches.
+NEAR = 0.05  # Of a switch's greatest value on a subcell. A pole further off is as good as smooth.
+_STRAIGHT = 0.15  # Of a switch's variation. With less bend, its zeros are one simple sheet.
+_SMALLEST = 2e-8  # Of the domain: half the digits. But a subcell may always go below its cell
+_HALVINGS = 10  # by so many halvings, which are enough to extrapolate a pole.
+# At one depth, for all cells. It bounds the cost of a feature along a curve.
+_MOST_SUBCELLS = 30_000
 
 
 @dataclass(frozen=True)
@@ -155,8 +156,7 @@ class FeatureSearch:
         )
 
     def _chunks(self, count: int) -> list[slice]:
-        size = _AT_ONCE // (4 + len(self._switches)) + 1
-        return [slice(i, i + size) for i in range(0, count if self._switches else 0, size)]
+        return chunks(count, 4 + len(self._switches)) if self._switches else []
 
     def _classified(self, subcells: Subcells, depth: int) -> SearchedSubcells:
         result = self.featureless(subcells, depth)

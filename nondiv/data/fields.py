@@ -17,9 +17,9 @@ from nondiv.evaluation.quadrature_rules import lattice
 from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import InputError, format_point
+from nondiv.support.tensors import GENERIC_DIRECTION
 from nondiv.support.types import Coordinates, Entry, Expression, Points, Values, Vector
 
-_ASIDE = 1e-8 * np.array([0.8, 0.51, 0.33])
 Evaluator = Callable[..., list[Values]]
 
 
@@ -143,9 +143,8 @@ class Fields:
                 return values
             # A point may lie exactly on a line where a formula such as x/|x| is 0/0.
             size = np.abs(block.determinant) ** (1 / cells.dim)
-            beside = [
-                axis + step * (size + 1e-7 * abs(axis)) for axis, step in zip(block.x, _ASIDE)
-            ]
+            steps = 1e-8 * GENERIC_DIRECTION
+            beside = [axis + step * (size + 1e-7 * abs(axis)) for axis, step in zip(block.x, steps)]
             for i, other in enumerate(run(block, beside, given)):
                 values[i] = np.where(np.isfinite(values[i]), values[i], other)
                 if not np.isfinite(values[i]).all():

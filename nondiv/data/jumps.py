@@ -4,19 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-_ZOOMS = 12
+from nondiv.support.memory import chunks
+
 _SAMPLES = np.linspace(0.0, 1.0, 17)
 
+type Formulas = Callable[[np.ndarray], np.ndarray]
+"""From points (..., d) to their values, with the components along the first axis."""
 
-def find_jumps(
-    function: Callable[[np.ndarray], np.ndarray], segments: np.ndarray, scales: np.ndarray
-) -> np.ndarray:
+
+def find_jumps(function: Formulas, segments: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
     """Points of the segments at which a step does not shrink as one zooms in on it.
 
     `scales` holds the typical size of each of the function's components that is searched.
     """
+    cost = len(_SAMPLES) * len(scales)
+    return [_zoom(function, segments[some], scales) for some in chunks(len(segments), cost)]
+
+
+def _zoom(function: Formulas, segments: np.ndarray, scales: np.ndarray) -> np.ndarray:
     steps = np.empty((len(segments), 0))
-    for _ in range(_ZOOMS):
+    for _ in range(12):  # Each is eightfold, so the last is at 1e-11 of a segment.
         start, direction = segments[:, :1], segments[:, 1:] - segments[:, :1]
         values = function(start + _SAMPLES[:, None] * direction)[: len(scales)]
         with np.errstate(all="ignore"):
@@ -29,9 +36,7 @@ def find_jumps(
     return segments[steps[:, -4:].max(axis=1) > 0.7 * steps[:, -8:-4].max(axis=1), 0]
 
 
-def jumps_at(
-    function: Callable[[np.ndarray], np.ndarray], segments: np.ndarray, scales: np.ndarray
-) -> np.ndarray:
+def jumps_at(function: Formulas, segments: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Those of the segments' first ends across which the function jumps, along the segment."""
     points, steps = segments[:, 0], segments[:, 1] - segments[:, 0]
     lengths = np.linalg.norm(steps, axis=1, keepdims=True)

@@ -19,7 +19,7 @@ from nondiv.support.errors import InputError
 from nondiv.support.parallel import allreduce
 from nondiv.support.types import Formula, Points
 
-_MOST_FOUND = 8
+_MOST_FOUND = 8  # Each is a pass of fitting on every level, and crossings make slivers.
 
 
 def _values(fields: Fields, points: Points, anywhere: bool = False) -> np.ndarray:

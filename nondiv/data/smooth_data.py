@@ -19,11 +19,10 @@ from nondiv.evaluation.subcells import Subcells, as_subcells
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import InputError, format_point
 from nondiv.support.parallel import allreduce, global_max
+from nondiv.support.tensors import GENERIC_DIRECTION
 from nondiv.support.types import Formula
 
-_OFF_CENTRE = np.array([0.0137, 0.0291, 0.0073])
-_CHUNK = 2000
-_BOUNDARY_PIECES = 4096
+_BOUNDARY_PIECES = 4096  # Steps along the boundary: a few blocks' worth of points.
 
 
 def inward(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -126,30 +125,29 @@ class DirichletExtension(SmoothDatum):
         centres = np.broadcast_to(vertices.mean(axis=1, keepdims=True), vertices.shape)
         edges = inward(vertices, centres)[:, basix.topology(cells.type)[1]]
         # From one point at each vertex into all its cells, to catch jumps along mesh lines.
-        hub = (
-            boundary.facets.mean(axis=(0, 1))
-            + np.ptp(boundary.facets, axis=(0, 1)) * _OFF_CENTRE[: cells.dim]
+        extent = np.ptp(boundary.facets, axis=(0, 1))
+        centre = (
+            boundary.facets.mean(axis=(0, 1)) + 0.0291 * extent * GENERIC_DIRECTION[: cells.dim]
         )
-        fans = np.stack([inward(vertices, hub), centres], axis=2)
+        fans = np.stack([inward(vertices, centre), centres], axis=2)
         # Short steps along the boundary, to catch narrow features.
-        walk = inward(_spread_over(sides, cells), hub)
+        walk = inward(_spread_over(sides, cells), centre)
         walk = walk[:, np.argsort(np.linalg.norm(walk[:1] - sides[:1, :1], axis=2).sum(axis=0))]
         steps = np.stack([walk[:, :-1], walk[:, 1:]], axis=2)
         edges = np.vstack([part.reshape(-1, 2, cells.dim) for part in (edges, fans, steps)])
         # These start on the boundary itself, to catch data that are non-zero only there.
-        spokes = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
+        inwards = np.stack([sides.mean(axis=1), cells.corners[owners].mean(axis=1)], axis=1)
         typical = np.abs(self.at(walk))
-        wild = cells.comm.allreduce(walk[~np.isfinite(typical).all(axis=0)][:1].tolist())
-        if wild:
-            return 0.0, f"{self.name} or its gradient is not finite at {format_point(min(wild))}"
+        infinite = cells.comm.allreduce(walk[~np.isfinite(typical).all(axis=0)][:1].tolist())
+        if infinite:
+            return (
+                0.0,
+                f"{self.name} or its gradient is not finite at {format_point(min(infinite))}",
+            )
         diameter = self._boundary.diameter
         size = global_max(cells.comm, typical[0]) + diameter * global_max(cells.comm, typical[1:])
         scales = np.array([size] + [size / diameter] * cells.dim) + 1e-300
-        jumps = [
-            find_jumps(self.at, segments[start : start + _CHUNK], scale)
-            for segments, scale in ((edges, scales), (spokes, scales[:1]))
-            for start in range(0, len(segments), _CHUNK)
-        ]
+        jumps = [*find_jumps(self.at, edges, scales), *find_jumps(self.at, inwards, scales[:1])]
         segments = np.array(SubcellBlock(cells, crossings, lattice(1, 1)).x).T
         points = np.concatenate([jumps_at(self.at, segments, scales), *jumps])
         depths = boundary.depths(points).tolist()

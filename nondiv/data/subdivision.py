@@ -13,7 +13,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 
-_POINTS = 20_000
+_POINTS = 20_000  # About one block, which costs little more than a single point does.
 
 
 class Subdivision:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from nondiv.data.program import COMPARISONS, Graph, Input, Operation, Program
 
-_MOST_BRANCHES = 32
-_HIGH_POWER = 32
+_MOST_BRANCHES = 32  # They multiply with each max or conditional; more are left as one function.
+_HIGH_POWER = 32  # A lower power is a polynomial that the halving of a rule soon follows.
 
 
 class SwitchKind(enum.IntEnum):

@@ -26,7 +26,7 @@ from nondiv.support import memory
 from nondiv.support.parallel import Comm, Directory, allgather, allreduce
 from nondiv.support.types import Points
 
-BYTES_PER_CELL = 500
+BYTES_PER_CELL = 500  # About what a mesh takes while DOLFINx builds it.
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # Matplotlib is slow to import.
     from matplotlib.figure import Figure
 
 _LABELS = {"u": "$u_h$", "gradient": r"$|\nabla u_h|$", "indicators": r"$\eta_T$"}
-_RENDER_SECONDS = 600
+_RENDER_SECONDS = 600  # Only a renderer that hangs takes so long.
 
 
 def new_figure(size: tuple[float, float], interactive: bool = False) -> "Figure":

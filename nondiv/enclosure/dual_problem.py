@@ -25,7 +25,7 @@ from nondiv.support.parallel import allreduce
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Mask, Matrix, Values, Vector
 
-_SMOOTHNESS = 5
+_SMOOTHNESS = 5  # Derivatives of G at the edge of its disk: one more than the elements' degree.
 
 
 @dataclass(frozen=True)

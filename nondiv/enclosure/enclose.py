@@ -27,7 +27,7 @@ from nondiv.support import checks
 from nondiv.support.errors import InputError, format_point
 from nondiv.support.types import Points
 
-_DEGREE = 4
+_DEGREE = 4  # The radius falls like the product of two errors of this order.
 _MOST_SIDES = 100  # Each costs a solve.
 
 

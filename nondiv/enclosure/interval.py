@@ -26,7 +26,7 @@ from nondiv.support.parallel import allreduce, anywhere, global_max, normalised
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Vector
 
-_QUADRATURE_SHARE = 0.03  # Of the radius.
+_QUADRATURE_SHARE = 0.03  # Of the radius, which is printed with two digits.
 
 
 class _Fields:

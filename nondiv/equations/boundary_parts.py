@@ -32,7 +32,7 @@ from nondiv.support.parallel import anywhere, collective_errors, global_max
 from nondiv.support.tensors import dot
 from nondiv.support.types import Datum, Mask, Values
 
-_TANGENTIAL = 1e-3  # The least cosine between an oblique direction and the normal.
+_TANGENTIAL = 1e-3  # The least cosine between a direction and the normal; the forms divide by it.
 
 
 @dataclass(frozen=True, eq=False)

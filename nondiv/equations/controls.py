@@ -18,7 +18,7 @@ from nondiv.support import checks
 from nondiv.support.errors import InputError
 from nondiv.support.types import Entry, Expression, Tensor
 
-_MAX_CONTROLS = 5000
+_MAX_CONTROLS = 5000  # Each is evaluated at every point. For more, a maximiser is the way.
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from nondiv.support.parallel import Comm, allreduce, global_max
 from nondiv.support.tensors import dot, flatten
 from nondiv.support.types import Entry, Vector
 
-LEAST_EPSILON = 1e-12
-_NOMINAL_EPSILON = 0.25
+LEAST_EPSILON = 1e-12  # A smaller ε may be a zero that has been rounded.
+_NOMINAL_EPSILON = 0.25  # Any value well within (0, 1) keeps the forms' weights of order one.
 
 
 @dataclass(frozen=True)

@@ -33,9 +33,7 @@ def least_corner_exponent(
                     return dot(a, [dot(row, b) for row in A])
 
                 lengths = np.sqrt(product(first, first) * product(second, second)) + 1e-300
-                corner = (
-                    1 - (1e-3 if exterior.boundary.curved else 1e-14) > ridges.cosines[facets].T
-                )
+                corner = ~ridges.smooth(exterior.boundary.curved)[facets].T
                 cosine = np.where(corner, product(first, second) / lengths, -1.0)
                 greatest = np.maximum(greatest, cosine.max(axis=0))
             cosines += greatest.tolist()

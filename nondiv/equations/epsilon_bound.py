@@ -18,9 +18,9 @@ from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 from nondiv.support.types import Entry
 
-_CLOSE = 0.98  # Of the least sample.
-_AT_ONCE = 20_000  # Subcells times operators, in one round.
-_ROUNDS = 12
+_CLOSE = 0.98  # Of the least sample, so that the proof costs the bound about 2%.
+_AT_ONCE = 20_000  # Subcells times operators in one round: about one block.
+_ROUNDS = 12  # An enclosure's excess halves in each, which leaves it far below those 2%.
 
 
 def epsilon_lower_bound(

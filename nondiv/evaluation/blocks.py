@@ -13,10 +13,11 @@ from dolfinx import fem
 from nondiv.evaluation.quadrature_rules import Rule, legendre
 from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.cells import Cells
+from nondiv.support.memory import chunks
 from nondiv.support.tensors import adjugate, dot
 from nondiv.support.types import Element, Matrix, Values, Vector
 
-_BLOCK_POINTS = 24_000  # Keeps a block's temporaries in the processor's cache.
+BLOCK_POINTS = 24_000  # Keeps a block's temporaries in the processor's cache.
 
 
 @lru_cache(maxsize=128)
@@ -217,19 +218,18 @@ class SubcellBlock(Block):
         return dot(self._reference, nodes[1:])
 
 
-def chunks(count: int, rule: Rule) -> Iterator[slice]:
-    """Slices of `count` cells, each with a block's worth of the rule's points."""
-    size = max(1, _BLOCK_POINTS // len(rule.points))
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
 def blocks(cells: Cells, rule: Rule, index: np.ndarray | None = None) -> Iterator[Block]:
     """The given cells, by default the owned ones, a few at a time."""
     index = np.arange(cells.count) if index is None else index
-    return (Block(cells, index[run], rule) for run in chunks(len(index), rule))
+    return (
+        Block(cells, index[run], rule) for run in chunks(len(index), len(rule.points), BLOCK_POINTS)
+    )
 
 
 def subcell_blocks(cells: Cells, rule: Rule, subcells: Subcells) -> Iterator[SubcellBlock]:
     """The subcells, a few at a time."""
     bare = Subcells(subcells.cell, subcells.corners)
-    return (SubcellBlock(cells, bare[run], rule) for run in chunks(len(subcells), rule))
+    return (
+        SubcellBlock(cells, bare[run], rule)
+        for run in chunks(len(subcells), len(rule.points), BLOCK_POINTS)
+    )

@@ -7,12 +7,13 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from nondiv.evaluation.blocks import Block, SubcellBlock, chunks
+from nondiv.evaluation.blocks import BLOCK_POINTS, Block, SubcellBlock
 from nondiv.evaluation.quadrature_rules import Rule, at_points
 from nondiv.evaluation.subcells import Subcells, as_subcells
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import area_normals, box_diagonals, facet_vertices
+from nondiv.support.memory import chunks
 from nondiv.support.types import Element, Mask, Points
 
 
@@ -117,10 +118,8 @@ class ExteriorFacets:
 
     def subcell_blocks(self, subcells: Subcells, rule: Rule) -> Iterator[SubfacetBlock]:
         """Subcells of the facets, with a rule for a facet."""
-        return (
-            snap_to_axes(SubfacetBlock(self, subcells[run], rule))
-            for run in chunks(len(subcells), rule)
-        )
+        for rows in chunks(len(subcells), len(rule.points), BLOCK_POINTS):
+            yield snap_to_axes(SubfacetBlock(self, subcells[rows], rule))
 
     def nodes(
         self, space: fem.FunctionSpace, chosen: Mask | None = None, inset: float = 0.0

@@ -14,12 +14,12 @@ from scipy.spatial import KDTree
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import corners_of, owned_count
 from nondiv.support.errors import InputError, format_point
+from nondiv.support.memory import chunks
 from nondiv.support.parallel import allreduce
 from nondiv.support.tensors import adjugate, dot
 from nondiv.support.types import Coordinates, Matrix, Points
 
-_CHUNK = 100_000
-_NEIGHBOURS = {2: 12, 3: 48}
+_NEIGHBOURS = {2: 12, 3: 48}  # Twice the cells at a vertex, so that they include the nearest.
 
 
 def pull_back(
@@ -169,13 +169,10 @@ class PointEvaluator:
         """The points that this rank answers for, a few at a time: their numbers, their cells, and
         the basis there, (functions, points)."""
         element = self._space.ufl_element().basix_element
-        chunk = _CHUNK // (10 if self._boundary.curved and points.shape[1] == 3 else 1)
-        for start in range(0, len(points), chunk):
-            for rows, cells, reference in self._located(
-                points[start : start + chunk], start, extend
-            ):
+        for some in chunks(len(points), _NEIGHBOURS[points.shape[1]]):
+            for rows, cells, reference in self._located(points[some], some.start, extend):
                 if len(rows):
-                    yield start + rows, cells, tabulate(element, reference.T)[0]
+                    yield some.start + rows, cells, tabulate(element, reference.T)[0]
 
     def _located(self, points: Points, start: int, extend: bool) -> list[PointOwnership]:
         mesh, boundary, tolerance = self._space.mesh, self._boundary, self._tolerance

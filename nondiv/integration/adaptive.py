@@ -23,17 +23,17 @@ from nondiv.integration.error import (
 from nondiv.integration.rays import apexes, integrate_by_rays
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import simplex
+from nondiv.support.memory import chunks
 from nondiv.support.parallel import Comm, allreduce, collective_errors, global_max
 from nondiv.support.tensors import dot
 from nondiv.support.types import Mask, Values
 
-_GOAL = 1e-2  # The error, relative to the integral.
+_GOAL = 1e-2  # The error over the integral. It is added to R², so it costs a bound ½%.
 _CHEAP = 30_000  # So many points cost less than a level's overhead.
-_BUDGET = 2_000_000  # Points, besides four times those of the first pass.
-_BULK = 0.9  # Of the error, in the subcells that are halved in one round.
+_BUDGET = 2_000_000  # Points, besides four times those of the first pass: a few seconds.
+_BULK = 0.9  # Of the error, in the subcells halved in one round. Rounds cost more than points.
 _WINDOW = 6  # Depths that are summed, to even out the shares of a singularity.
-_SLOWEST = 0.975  # Ratio of two depths' shares at which an integral counts as divergent.
-_RAYS_AT_ONCE = 400
+_SLOWEST = 0.975  # Of two depths' shares. A larger ratio cannot be told from one, which diverges.
 
 
 @dataclass(frozen=True)
@@ -233,8 +233,8 @@ class _Quadrature:
         cells, order, shape = self._cells, self._order, simplex(self._cells.dim)
         sums, by_rays = np.empty((self._rows, len(subcells))), np.zeros(len(subcells), dtype=bool)
         rough = np.flatnonzero(subcells.slopes.any(axis=1) & ~subcells.unresolved)
-        for start in range(0, len(rough), _RAYS_AT_ONCE):
-            rows = rough[start : start + _RAYS_AT_ONCE]
+        for some in chunks(len(rough), 1000):  # About so many points lie on a subcell's rays.
+            rows = rough[some]
             by_rays[rows], apex = apexes(self._search, subcells[rows])
             rows, apex = rows[by_rays[rows]], apex[by_rays[rows]]
             if len(rows):

@@ -24,9 +24,9 @@ from nondiv.integration.error import geometric_tail, misfit
 from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simplex
 from nondiv.support.types import Mask
 
-_MOST_LAYERS = 24
+_MOST_LAYERS = 24  # Halvings towards a pole, which leave a point half its digits.
 _INSET = 1e-3  # Of the outermost rays. A layer may hold about this share beyond them.
-_SLOWEST = 0.995  # Ratio of two layers' shares at which an integral counts as divergent.
+_SLOWEST = 0.995  # As for the depths of subcells; layers give cleaner ratios.
 
 type Along = Callable[[Subcells, np.ndarray], np.ndarray]
 """From segments, with their ends' fractions of their rays, to integrals along them and the error

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nondiv.meshes.simplex_geometry import area_normals, clipped, facet_coordinates
+from nondiv.support.memory import chunks
 from nondiv.support.tensors import unit
 
 _SIDES = 4  # Of a cell, at most.
@@ -72,8 +73,8 @@ class Boundary:
         """At most each point's distance to the facets, and close to it where that is small."""
         centres, depths = self.facets.mean(axis=1), [np.empty(0)]
         radii = np.linalg.norm(self.facets - centres[:, None], axis=2).max(axis=1)
-        for some in np.array_split(points, 1 + len(points) * len(centres) // 10**6):
-            offsets = centres - some[:, None]
+        for some in chunks(len(points), len(centres)):
+            offsets = centres - points[some, None]
             plane = np.abs(np.sum(offsets * self.normals, axis=2))
             depths.append(np.maximum(plane, np.linalg.norm(offsets, axis=2) - radii).min(axis=1))
         return np.concatenate(depths)

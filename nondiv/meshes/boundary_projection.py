@@ -13,10 +13,11 @@ from nondiv.meshes.simplex_geometry import facet_vertices, signed_volumes
 from nondiv.support.errors import format_first
 from nondiv.support.parallel import Comm, Directory, allgather, anywhere, log
 
-_KEPT_VOLUME = 0.4  # Of a cell, before inner vertices give way,
-_LEAST_VOLUME = 0.1  # and before boundary vertices lag.
-_RINGS = {2: 20, 3: 5}  # Of cells round a crushed one, at most.
-_HALVINGS = 6
+_KEPT_VOLUME = 0.4  # Of a cell. Below it, inner vertices give way, which keeps shapes fair;
+_LEAST_VOLUME = 0.1  # and below this, near a fold, boundary vertices lag.
+# Of cells round a flattened one, at most. Every rank solves for all of them.
+_RINGS = {2: 20, 3: 5}
+_HALVINGS = 6  # Of a move. What is left after so many is not worth making.
 
 
 def project_to_boundary(

@@ -17,9 +17,10 @@ from nondiv.support.parallel import (
     global_numbering,
 )
 
-_SNAP = 0.2  # A vertex moves at most this fraction of an edge.
-_KEPT_AREA = 0.25  # No move may shrink a cell further.
+_SNAP = 0.2  # Of an edge. A nearer vertex moves, so that a split leaves no thinner sliver.
+_KEPT_AREA = 0.25  # A move that shrinks a cell further would be worse than that sliver.
 _TOUCH = 1e-3  # A crossing this near a vertex that cannot move counts as passing through it.
+_BIAS = [1.3e-6, 0.7e-6]  # On lengths, so that ties do not depend on the numbering.
 _ENDS = facet_vertices(2)
 
 
@@ -81,8 +82,7 @@ def _snap(
         on = _among(mesh, keys, pairs)
         allowed &= ~on[:, 0] | on[:, 1]
     steps = found.point - mesh.corners[found.cell, found.ends[:, 0]]
-    # Slightly lopsided, so that ties do not depend on the numbering.
-    cost = np.linalg.norm(steps, axis=1) + steps @ [1.3e-6, 0.7e-6]
+    cost = np.linalg.norm(steps, axis=1) + steps @ _BIAS
     moves = Directory(mesh.comm, pairs[allowed, 0], found.point[allowed], cost[allowed])
     distinct, inverse = np.unique(mesh.keys.ravel(), return_inverse=True)
     moved, targets = (rows[inverse.reshape(-1, 3)] for rows in moves.find(distinct))
@@ -102,7 +102,7 @@ def _bisect(
     vertex, which gives the shorter diagonal. Returns the new vertices that remain."""
     cell = np.flatnonzero((new_keys >= 0).any(axis=1))
     steps = new_points[cell] - mesh.corners[cell]
-    cost = np.linalg.norm(steps, axis=2) + steps @ [1.3e-6, 0.7e-6]
+    cost = np.linalg.norm(steps, axis=2) + steps @ _BIAS
     edge = np.where(new_keys[cell] >= 0, cost, np.inf).argmin(axis=1)
     key, point = new_keys[cell, edge], new_points[cell, edge]
     rows = np.concatenate([np.arange(len(mesh.keys)), cell])

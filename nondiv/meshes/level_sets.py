@@ -5,6 +5,8 @@ from collections.abc import Callable
 import basix
 import numpy as np
 
+from nondiv.support.memory import chunks
+
 LevelSet = Callable[..., np.ndarray]
 """Points (..., 2) to values (...). With `anywhere=True` they may lie outside the domain, and give
 NaN."""
@@ -12,8 +14,7 @@ NaN."""
 _LATTICE = basix.create_lattice(basix.CellType.triangle, 6, basix.LatticeType.equispaced, True)
 _WEIGHTS = np.column_stack([1 - _LATTICE.sum(axis=1), _LATTICE])
 _OUTLINE = np.flatnonzero(_WEIGHTS.min(axis=1) < 1e-9)
-_ZOOMS = 48
-_CHUNK = 4000
+_ZOOMS = 48  # Each is by 0.62, so the last is at 1e-10 of the cell.
 
 
 def zero_on_edges(level_set: LevelSet, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -68,8 +69,8 @@ def too_coarse(level_set: LevelSet, corners: np.ndarray, only_inclusions: bool) 
     vertices miss the interface, or if that closes nearby.
     """
     result = np.zeros(len(corners), dtype=bool)
-    for start in range(0, len(corners), _CHUNK):
-        candidates = start + np.flatnonzero(_turns(level_set, corners[start : start + _CHUNK]))
+    for some in chunks(len(corners), 4 * len(_WEIGHTS)):
+        candidates = some.start + np.flatnonzero(_turns(level_set, corners[some]))
         if only_inclusions:
             around = level_set(_enlarged(corners[candidates], 30.0)[:, _OUTLINE], anywhere=True)
             signs = np.sign(level_set(corners[candidates])), np.sign(around)

@@ -31,6 +31,10 @@ class Ridges:
         """Of the angle by which the normal turns."""
         return self.normals.prod(axis=2).sum(axis=2)
 
+    def smooth(self, curved: bool) -> Mask:
+        """Where the normal does not turn, beyond rounding or the kinks between fitted curves."""
+        return self.cosines > 1 - (1e-3 if curved else 1e-14)
+
 
 def ridges_of(boundary: Boundary) -> Ridges:
     """Those of a boundary."""

@@ -15,8 +15,8 @@ from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simple
 from nondiv.support.parallel import Comm, Directory, anywhere, global_max
 from nondiv.support.tensors import adjugate
 
-_LEAST_JACOBIAN = 0.02  # Against that of the straight cell.
-_EASINGS = 8
+_LEAST_JACOBIAN = 0.02  # Of the straight cell's: a margin for what lies between the samples.
+_EASINGS = 8  # Each keeps ¾ of an edge's bulge; the tenth that is then left is dropped.
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,10 @@ from nondiv.support.parallel import allreduce, log
 
 # Reductions from which the degrees 4, 5 and 6 pay: for a bound, and for `Galerkin`'s values.
 _RAISE_AT = {False: (300, 5000), True: (0, 1000, 1e6)}
-_ROOM = 30
+_ROOM = 30  # Growth of the unknowns. With less to come, a higher degree cannot pay.
 _STRONG_DRIFT = 30  # Over the domain. With less, a few cells resolve it.
-_FEW_CELLS = 100
-_FITTING_CELLS = 2000  # That fitting may add to the first mesh, besides doubling it.
+_FEW_CELLS = 100  # So many cost next to nothing at any degree.
+_FITTING_CELLS = 2000  # Besides doubling the first mesh. If fitting needs more, it does not pay.
 # The name of each form in result folders: the method for u, and whether `Gradient` gives w.
 _FORMS: dict[str, tuple[type[Galerkin | Weighted] | None, bool]] = {
     "galerkin": (Galerkin, False),

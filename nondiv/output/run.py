@@ -27,7 +27,7 @@ from nondiv.support.errors import OutputError
 from nondiv.support.parallel import Comm, log
 from nondiv.support.types import PetscOptions, Record
 
-_DRAWN_CELLS = 400_000
+_DRAWN_CELLS = 400_000  # Matplotlib draws a polygon for each, and more cannot be told apart.
 
 
 def describe(choice: object, kinds: Mapping[str, type]) -> Record:

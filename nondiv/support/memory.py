@@ -11,6 +11,7 @@ from nondiv.support import limits
 from nondiv.support.errors import MemoryLimitError
 from nondiv.support.parallel import Comm
 
+_CHUNK_VALUES = 400_000  # Python's overhead is lost in so many, and temporaries take some MB.
 _system_limits = cache(limits.shared_limits)
 
 
@@ -35,3 +36,9 @@ def require(comm: Comm, needed: float, what: str) -> None:
             f"{what} would need about {needed / 1e9:.3g} GB, and there are {available / 1e9:.3g}"
             " GB. Ask for less, or use more machines."
         )
+
+
+def chunks(count: int, cost: int, most: int = _CHUNK_VALUES) -> list[slice]:
+    """Slices of `count` items that take `cost` values each, with about `most` values in a slice."""
+    size = max(1, most // cost)
+    return [slice(start, start + size) for start in range(0, count, size)]

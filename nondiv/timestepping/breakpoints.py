@@ -17,10 +17,11 @@ from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 
 INSET = 1e-10  # Of the time. Data are read this far inside an interval, on its own side of a jump.
-_SAMPLES = 512  # From t = 0 to the end of an interval.
-_CELLS = 64
-_CHANNELS = 16  # Into which the data's components are summed.
-_NOTICEABLE = 0.02  # Of a datum's range in time, in the mean over space.
+_SAMPLES = 512  # From t = 0 to an output time. A shorter pulse can be missed.
+_CELLS = 64  # In which the data are watched, so that all samples cost less than a step.
+# Into which the data's components are summed, so that many controls take no more memory.
+_CHANNELS = 16
+_NOTICEABLE = 0.02  # Of a datum's range in time. The step-size control sees what changes less.
 
 
 class TimeInterval(NamedTuple):

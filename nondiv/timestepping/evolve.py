@@ -20,8 +20,8 @@ from nondiv.timestepping.checkpoint import Checkpoint
 from nondiv.timestepping.output_times import checked_times, solutions_at
 from nondiv.timestepping.time_loop import TimeLoop
 
-VALUE_TOL = 1e-3
-_DEGREES = {2: 4, 3: 3}
+VALUE_TOL = 1e-3  # The documented default.
+_DEGREES = {2: 4, 3: 3}  # In 3D, degree 4 costs more than it saves at such tolerances.
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from nondiv.support.parallel import log
 from nondiv.timestepping.checkpoint import Checkpoint
 from nondiv.timestepping.time_loop import TimeLoop
 
-_ATTEMPTS = 4  # Each is stricter by a factor of 2 to 20, which covers the errors that are seen.
+_ATTEMPTS = 4  # Each is stricter by a factor of 2 to 20, and costs more than all before.
 
 
 def checked_times(times: ArrayLike) -> list[float]:

@@ -74,7 +74,7 @@ def test_a_stalled_iteration_falls_back(monkeypatch, caplog):
         s = 0.999 * ufl.sign(x[0] * x[1])
         return [[1, s], [s, 1]]
 
-    monkeypatch.setattr(solver, "_DIRECT_UP_TO", {2: 100})
+    monkeypatch.setattr(solver, "DIRECT_UP_TO", {2: 100})
     monkeypatch.setattr(solver, "_STALLED", 10)
     problem = nondiv.Problem(grid(16), A, exact=paper.smooth_solution)
     fallen, direct = (

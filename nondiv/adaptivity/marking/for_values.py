@@ -19,7 +19,7 @@ from nondiv.support.types import Mask, Points
 _AIM, _LOCAL_AIM = 0.7, 0.45  # Of the tolerance. A miss costs a level, and a margin a few cells.
 _FEW = 50  # So many cells cost nothing, and splitting all shows the decay at every vertex.
 _GROWTH = (1.1, 5.0)  # Of the cells in one step, apart from grading. Less is not worth a level.
-_CLOSURE = 1.3  # New cells, over those that were asked for.
+_CLOSURE = 1.3  # New cells over those asked for, as conformity typically adds.
 _EXPONENTS = (0.15, 0.6)  # The least λ that is believed; and the most that is singular, over p.
 _CLOSE = 1e-3  # Of the domain. Larger cells are refined even if a corner stays far worse.
 

@@ -8,7 +8,7 @@ from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import DomainError, format_first
 
-_COINCIDENT = 1e-5  # Of a facet's size.
+_COINCIDENT = 1e-5  # Of a facet's size: above single precision, and below any gap that is meant.
 
 
 def _sizes(facets: np.ndarray) -> np.ndarray:

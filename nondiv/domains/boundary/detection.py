@@ -15,7 +15,7 @@ from nondiv.meshes.simplex_geometry import area_normals, facet_vertices
 from nondiv.support.errors import DomainError, format_first, format_point
 from nondiv.support.parallel import Comm, allgather, collective_errors, log
 
-_MANY_FACES = 60
+_MANY_FACES = 60  # A polyhedron with more is probably meant as a curved body.
 
 
 def _rounding(points: np.ndarray) -> float:

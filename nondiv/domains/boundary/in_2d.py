@@ -22,7 +22,7 @@ type Corners = str | ArrayLike
 """Which boundary vertices are corners: "auto", "all", or a list of points."""
 
 _SMOOTH_TURN = np.radians(35.0)  # A sharper vertex is smooth only on an exact conic.
-_CURVATURE_JUMP = 1.6
+_CURVATURE_JUMP = 1.6  # A vertex that turns so much faster than its neighbours is a corner.
 
 
 def _loops(keys: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:

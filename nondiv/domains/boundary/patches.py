@@ -9,12 +9,12 @@ from nondiv.domains.boundary.faces import ROUNDING_ANGLE
 from nondiv.meshes.keys import cell_keys
 from nondiv.meshes.simplex_geometry import components, facet_vertices
 from nondiv.meshes.surfaces import Patches
+from nondiv.support.memory import chunks
 from nondiv.support.parallel import find_sorted
 from nondiv.support.tensors import unit
 
 _OFF_MIDDLE = 0.06  # A node further from the middle of its edge belongs to a cell of odd order.
 _RIDGE = 0.3  # Patches whose normals differ by less belong to one smooth face.
-_PRODUCTS = 10**7
 
 
 def edge_points(ends: np.ndarray, edge_nodes: np.ndarray) -> np.ndarray:
@@ -44,12 +44,12 @@ def inside_hull(points: np.ndarray, noise: float) -> np.ndarray:
     hull = ConvexHull((points - centre) / size, qhull_options="Qc Q12")
     planes = np.unique(hull.equations, axis=0)
     others = np.delete(points, np.concatenate([hull.vertices, hull.coplanar[:, 0]]), axis=0)
-    for part in np.array_split(others, 1 + len(others) * len(planes) // _PRODUCTS):
-        heights = (part - centre) / size @ planes[:, :3].T + planes[:, 3]
+    for some in chunks(len(others), len(planes)):
+        heights = (others[some] - centre) / size @ planes[:, :3].T + planes[:, 3]
         deep = heights.max(axis=1) < -np.clip(noise / size, 1e-7, 1e-4)
         if deep.any():
-            break
-    return part[deep]
+            return others[some][deep]
+    return others[:0]
 
 
 def _shared_normals(patches: Patches, twins: np.ndarray) -> np.ndarray:

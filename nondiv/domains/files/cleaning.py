@@ -17,11 +17,9 @@ from nondiv.domains.files.shapes import (
     require_known_nodes,
 )
 from nondiv.domains.files.solids import distinct_corners, split_faces, split_solids
-from nondiv.meshes.quadrilaterals import split_quadrilaterals
+from nondiv.meshes.quadrilaterals import SAME_LENGTH, split_quadrilaterals
 from nondiv.support.errors import DomainError, format_point
 from nondiv.support.types import Points
-
-_FLATNESS = 1e-9
 
 NO_CELLS = (
     "it has no 2D or 3D cells; Gmsh saves only physical groups if there are any, so put the "
@@ -133,7 +131,7 @@ def _require_flat(points: NDArray[np.float64]) -> None:
         return
     z = points[:, 2]
     round_off = 16 * np.spacing(np.abs(z).max())
-    if np.ptp(z) > _FLATNESS * np.ptp(points, axis=0).max() + round_off:
+    if np.ptp(z) > SAME_LENGTH * np.ptp(points, axis=0).max() + round_off:
         raise DomainError(
             f"it is a surface in space, with nodes at {format_point(points[z.argmin()])} and "
             f"{format_point(points[z.argmax()])}; draw a 2D domain in a plane z = constant, or for "

@@ -8,9 +8,8 @@ import numpy as np
 
 from nondiv.domains.files.shapes import CellGroup, Numbers
 from nondiv.domains.files.solids import split_faces
+from nondiv.meshes.quadrilaterals import SAME_LENGTH
 from nondiv.support.types import Points
-
-_STRAIGHT = 1e-9
 
 
 def ends_and_middle(edges: Points) -> Points:
@@ -78,4 +77,4 @@ def _any_curved(edges: Points) -> bool:
     squares = np.maximum(np.sum(chords**2, axis=1), np.finfo(float).tiny)
     bulges = rays - chords * (np.sum(rays * chords, axis=1) / squares)[:, None]
     rounding = 16 * np.spacing(np.abs(edges).max(initial=0))
-    return bool((np.linalg.norm(bulges, axis=1) > _STRAIGHT * np.sqrt(squares) + rounding).any())
+    return bool((np.linalg.norm(bulges, axis=1) > SAME_LENGTH * np.sqrt(squares) + rounding).any())

@@ -14,8 +14,8 @@ from nondiv.domains.files.common import AGAIN
 from nondiv.support.errors import DomainError
 from nondiv.support.types import Record
 
-SECONDS_AT_LEAST = 60.0
-_BYTES_A_SECOND = 1e5
+SECONDS_AT_LEAST = 60.0  # Enough to import VTK on a slow disk.
+_BYTES_A_SECOND = 1e5  # Far slower than any reader, so that only an endless one is stopped.
 
 
 def read_apart(library: str, file: Path, kind: str, content: bytes | None = None) -> Record:

@@ -82,7 +82,7 @@ _NAMES = {
     "wedge": PRISM,
     "hex|hexahedron": HEXAHEDRON,
 }
-_SAMPLE = 500
+_SAMPLE = 500  # Cells that vote on the order of the nodes, so that a few bent ones do not count.
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import itertools
 import numpy as np
 
 from nondiv.domains.files.shapes import Numbers, Shape
+from nondiv.meshes.quadrilaterals import DIAGONAL_SPLITS
 from nondiv.support.errors import DomainError, format_point
 from nondiv.support.types import Mask, Points
 
@@ -16,8 +17,7 @@ from nondiv.support.types import Mask, Points
 _UP = np.array([1.0, 0.7548776662, 0.5698402910])
 # Shares of a face's area and of a solid's volume. They are not round, to avoid ties.
 _THIN_TRIANGLE, _THIN_TETRAHEDRON = 0.237, 0.00937
-_FLAT = 1e-12
-_CUTS = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
+_FLAT = 1e-12  # A volume below this share of its box is rounding.
 
 
 def _heights(points: Points) -> np.ndarray:
@@ -37,7 +37,7 @@ def split_faces(points: Points, faces: Numbers) -> Numbers:
     The cut starts at the lowest corner, unless that leaves a sliver and the other cut is better.
     """
     lowest = _upwards(points, faces)[:, :1]
-    halves = np.take_along_axis(faces, (lowest + np.arange(4)) % 4, axis=1)[:, _CUTS]
+    halves = np.take_along_axis(faces, (lowest + np.arange(4)) % 4, axis=1)[:, DIAGONAL_SPLITS]
     # Each triangle's area is taken at the corner that the cut avoids, and the face's normal from
     # its diagonals. Then both orientations round alike.
     at = points[halves[:, 0, [0, 0, 0, 1], [0, 1, 2, 2]]]

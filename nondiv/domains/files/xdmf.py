@@ -1,6 +1,7 @@
 """XDMF's unstructured grids, with the meshtags of DOLFINx."""
 
 import re
+import sys
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -37,7 +38,6 @@ _MIXED = {
     **{48: "Hex_20", 49: "Hex_24", 50: "Hex_27"},
     **{47 + side: f"Hex_{side**3}" for side in range(4, 11)},
 }
-_ANY_COUNT = 2**31
 
 
 def read_xdmf(file: Path) -> Contents:
@@ -104,7 +104,7 @@ def _blocks(document: Document, topology: Element) -> list[_Block]:
         width = _stated_count(name) or int(topology.get("NodesPerElement", 0))
         if nodes.ndim == 2 and min(nodes.shape) > 1:
             width = nodes.shape[1]
-        width = width or shape_named(name, _ANY_COUNT).corners
+        width = width or shape_named(name, sys.maxsize).corners
         if nodes.size % width:
             raise DomainError(f"its topology ends in the middle of a cell; {AGAIN}")
         blocks = [(name, np.arange(nodes.size // width), nodes.reshape(-1, width))]

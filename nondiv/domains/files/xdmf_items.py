@@ -11,7 +11,6 @@ from nondiv.domains.files.common import AGAIN, numbers_in
 from nondiv.support.errors import DomainError
 
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
-_LONGEST_CHAIN = 20
 
 
 @dataclass(frozen=True)
@@ -23,16 +22,14 @@ class Document:
 
     def resolved(self, element: Element) -> Element:
         """The element itself, or the one that it refers to."""
-        for _ in range(_LONGEST_CHAIN):
-            path = element.get("Reference")
-            if path is None:
-                return element
+        visited = {element}
+        while (path := element.get("Reference")) is not None:
             path = ((element.text or "") if path == "XML" else path).strip()
             target = self.root.find("." + path.removeprefix("/Xdmf"))
-            if target is None:
-                break
-            element = target
-        raise DomainError(f"its reference to {path} leads to no data; {AGAIN}")
+            if target is None or target in visited:
+                raise DomainError(f"its reference to {path} leads to no data; {AGAIN}")
+            visited.add(element := target)
+        return element
 
     def arrays(self, parent: Element) -> list[np.ndarray]:
         """Those of an element's DataItems."""

@@ -9,8 +9,9 @@ from nondiv.domains.polygons.outlines import edges_of, walked_twice
 from nondiv.meshes.simplex_geometry import components, facet_vertices
 from nondiv.support.errors import DomainError, format_point
 
+# Delaunay refinement ends for this in practice, and not far above 30°.
 _LEAST_ANGLE = np.radians(25.0)
-_MAX_POINTS = 200_000
+_MAX_POINTS = 200_000  # Bounds the work for a thin gap. Later refinement goes on from there.
 
 
 def _segments(loops: Sequence[np.ndarray]) -> np.ndarray:

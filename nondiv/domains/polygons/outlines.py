@@ -10,8 +10,8 @@ from nondiv.support import checks
 from nondiv.support.errors import DomainError, format_point
 from nondiv.support.tensors import angle, cross
 
-_MAX_VERTICES = 1000
-_TOUCH = 1e-12  # Of an edge's length.
+_MAX_VERTICES = 1000  # The checks compare every edge with every other.
+_TOUCH = 1e-12  # Of an edge's length. A smaller gap is rounding.
 
 
 def edges_of(loop: np.ndarray) -> np.ndarray:

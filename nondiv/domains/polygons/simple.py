@@ -10,9 +10,9 @@ from nondiv.domains.polygons.outlines import inside
 from nondiv.support.errors import DomainError
 from nondiv.support.tensors import angle
 
-_LEAST_ANGLE = np.radians(20.0)
-_ROUNDS = 40
-_MAX_POINTS = 20_000
+_LEAST_ANGLE = np.radians(20.0)  # Ruppert's algorithm ends for any angle up to 20.7°.
+_ROUNDS = 40  # Each about halves the poor cells, down to the rounding of 1e-11.
+_MAX_POINTS = 20_000  # A round compares all its new points with each other.
 
 
 def _angles(triangles: np.ndarray) -> np.ndarray:

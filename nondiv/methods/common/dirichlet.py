@@ -18,8 +18,9 @@ from nondiv.evaluation.quadrature_rules import lattice
 from nondiv.support.parallel import allgather, collective_errors, global_range
 from nondiv.support.types import Mask
 
-_INSET = 1e-5  # Of the nodes, towards each facet's own side of a jump.
-BESIDE_JUMPS = 0.01  # Of the domain.
+_INSET = 1e-5  # Of a facet, towards its side of a jump. Extrapolating back errs by its square.
+# Of the domain. It is what the estimate of the values leaves out, as documented.
+BESIDE_JUMPS = 0.01
 JUMP_REACH = 0.1  # Of the domain: so far from a jump, errors in ∇u count for less.
 
 

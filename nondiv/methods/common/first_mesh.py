@@ -1,5 +1,7 @@
 """A first mesh that can be fitted."""
 
+import itertools
+
 import numpy as np
 
 from nondiv.equations.equation import Equation
@@ -9,15 +11,13 @@ from nondiv.meshes.triangulation import Triangulation
 from nondiv.support.errors import InputError, format_first
 from nondiv.support.parallel import allgather, allreduce, anywhere, collective_errors
 
-_RESOLVING_STEPS = 32
-
 
 def resolved_for_interfaces(equation: Equation, extra: int) -> Triangulation:
     """The domain's mesh, refined until each interface is nearly straight in each cell; with at
     most twice its cells and `extra` more. Collective."""
     mesh = equation.region.first_mesh
     comm, limit = mesh.comm, extra + 2 * allreduce(mesh.comm, mesh.count)
-    for step in range(_RESOLVING_STEPS if equation.level_sets else 0):
+    for step in itertools.count() if equation.level_sets else ():
         with collective_errors(comm):
             coarse = np.any(
                 [too_coarse(f, mesh.corners, step > 4) for f in equation.level_sets], axis=0

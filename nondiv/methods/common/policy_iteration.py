@@ -14,9 +14,9 @@ from nondiv.support.parallel import allreduce, collective_errors
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Vector
 
-MAX_ITERATIONS = 40
+MAX_ITERATIONS = 40  # Five times what an iteration takes that converges.
 _QUICK = 0.25  # Newton's method lowers the defect by far more than this in a step.
-_ROUNDING = 1e-11
+_ROUNDING = 1e-11  # Of the terms of the residual, which has lost some digits to two derivatives.
 
 
 def _improve(

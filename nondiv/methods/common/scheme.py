@@ -15,9 +15,9 @@ from nondiv.support import checks
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import log
 
-MAX_DEGREE = 6
+MAX_DEGREE = 6  # Beyond it, the estimator needs rules on tetrahedra that Basix lacks.
 FLAT_CORNER = 1.25  # Below this exponent, w = 0 at a corner costs dozens of levels.
-_RESOLVING_CELLS = 20_000
+_RESOLVING_CELLS = 20_000  # Ten times what is spent unasked, since the user gave the interfaces.
 
 
 class Scheme(ABC):

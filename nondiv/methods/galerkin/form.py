@@ -37,8 +37,8 @@ from nondiv.methods.galerkin.streamline_diffusion import upwind_test
 from nondiv.support.parallel import anywhere, collective_errors, global_max
 from nondiv.support.types import Values, Vector
 
-_PASS = 1e-5  # The accuracy of each solve for u, if it is iterative.
-_MOST_PASSES = 6
+_PASS = 1e-5  # The accuracy of each iterative solve for u. Two of them reach 1e-10.
+_MOST_PASSES = 6  # Two or three do, unless rounding has nearly taken a weakly held constant.
 _FIRST_SOLVE = 1e-7  # Of u, for the error that is predicted where no estimate is known yet.
 _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
 

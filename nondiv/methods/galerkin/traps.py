@@ -11,7 +11,7 @@ from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.support.types import Mask
 
-_LASTING = 0.01  # c, times the time that the drift takes to cross the domain.
+_LASTING = 0.01  # c, times the time to drift across the domain. With more, a trap holds little.
 _WEAKEST = 0.01  # Of the mean diffusion. Less counts as this much, or no cell would ever do.
 
 

@@ -13,7 +13,7 @@ from nondiv.support.tensors import unit
 from nondiv.support.types import Points
 
 _CORNER_POWER = 0.7  # Keeps out spurious solutions r^α with α < 0.3 at reflecting corners.
-_FLAT = np.cos(np.radians(40))
+_FLAT = np.cos(np.radians(40))  # A corner that turns by less has ∇u like r^0.3 or worse.
 
 
 class Weights:
@@ -60,7 +60,7 @@ def _open_corners(bcs: BoundaryConditions, exterior: ExteriorFacets) -> Points:
     """The vertices on ridges between natural conditions at which ∇u may be far from H¹: the
     re-entrant ones, the nearly flat ones, and those where the condition changes along a side."""
     ridges, natural = bcs.ridges, ~bcs.dirichlet
-    smooth = ridges.cosines > 1 - (1e-3 if exterior.boundary.curved else 1e-14)
+    smooth = ridges.smooth(exterior.boundary.curved)
     changes = bcs.part[:, None] != bcs.part[ridges.across]
     singular = np.where(smooth, changes, ~ridges.convex | (ridges.cosines > _FLAT))
     facet, ridge = np.nonzero(
