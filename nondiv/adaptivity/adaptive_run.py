@@ -76,11 +76,9 @@ class AdaptiveRun:
             )
         self._solver, self._comm = LinearSolver(petsc_options), equation.region.comm
         self._goals = [BoundGoal(self.tol), *goals] if self.tol else goals
-        self._stability, self._advisor, self.marking = (
-            StabilityMonitor(),
-            InterfaceAdvisor(),
-            marking,
-        )
+        self._stability = StabilityMonitor()
+        self._advisor = InterfaceAdvisor()
+        self.marking = marking
         if not (self._goals or self.value_tol):
             self.marking, needed = marking or Doerfler(), self.max_dofs * _LEAST_BYTES_PER_UNKNOWN
             memory.require(self._comm, needed, f"A run up to max_dofs={self.max_dofs}")
@@ -162,10 +160,8 @@ class AdaptiveRun:
         log(self._comm, logging.INFO, "Solving with Galerkin, to check the values against.")
         method = Galerkin(stable_degree(equation, Galerkin().degree))
         tol, size = REFERENCE_SHARE * self.value_tol, max(self.max_dofs, _LEAST_REFERENCE_DOFS)
-        galerkin, seen = (
-            AdaptiveRun(equation, method, value_tol=tol, at=self.at, max_dofs=size),
-            StabilityMonitor(),
-        )
+        galerkin = AdaptiveRun(equation, method, value_tol=tol, at=self.at, max_dofs=size)
+        seen = StabilityMonitor()
         with suppress(ConvergenceError):
             reason = galerkin.levels(None, [], seen.observe)[1]
         return self._cross_check(seen.best, reason)

@@ -158,7 +158,7 @@ class Preconditioner:
             blocks[i].setFromOptions()
 
     def _declare_constants(self, i: int) -> None:
-        """The stand-in of a multiplier's multiplier is a Laplacian with natural conditions."""
+        """The Schur block of a multiplier's multiplier is a Laplacian with natural conditions."""
         system = self._system
         constant = system.keep(system.scales[i].copy())
         constant.reciprocal()

@@ -164,10 +164,10 @@ class System(ExitStack):
         return reduced
 
     def _schur(self, i: int) -> PETSc.Mat:
-        """A stand-in for the missing diagonal block of a multiplier."""
+        """An approximate Schur complement, for the missing diagonal block of a multiplier."""
         if self.unknowns[i].schur is not None:
             return self._matrix(i, i, self.unknowns[i].schur)
-        # It constrains the multiplier before it, whose stand-in is −1 on the diagonal once scaled.
+        # It constrains the multiplier before it, whose scaled Schur block has the diagonal −1.
         half = self.keep(self.blocks[i - 1, i].copy())
         half.diagonalScale(self.scales[i - 1])
         return self.keep(half.transposeMatMult(half))

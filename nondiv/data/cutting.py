@@ -22,11 +22,11 @@ def zeros(
     segments), differ in sign. By the Anderson–Björck method."""
     (fa, fb), (a, b) = ends.copy(), np.repeat([[0.0], [1.0]], len(segments), axis=1)
     start, step = segments.corners[:, :1], np.diff(segments.corners, axis=1)
-    open_ = np.arange(len(segments))
+    active = np.arange(len(segments))
     for _ in range(_STEPS):
-        if len(open_) == 0:
+        if len(active) == 0:
             break
-        i = open_
+        i = active
         t = b[i] - fb[i] * (b[i] - a[i]) / (fb[i] - fa[i])
         points = Subcells(segments.cell[i], start[i] + t[:, None, None] * step[i])
         ft = np.nan_to_num(
@@ -36,7 +36,7 @@ def zeros(
         fa[i] = np.where(flipped, fb[i], fa[i] * np.where(shrink > 0, shrink, 0.5))
         a[i], moved = np.where(flipped, b[i], a[i]), np.abs(t - b[i])
         b[i], fb[i] = t, ft
-        open_ = i[(np.abs(ft) > 1e-15 * np.abs(ends[:, i]).max(axis=0)) & (moved > 1e-12)]
+        active = i[(np.abs(ft) > 1e-15 * np.abs(ends[:, i]).max(axis=0)) & (moved > 1e-12)]
     return b
 
 

@@ -34,7 +34,7 @@ class Sources:
 
     def __init__(self, functions: Mapping[ufl.Coefficient, Source], cells: Cells) -> None:
         self._cells = cells
-        self._fetched = {key: source.on(cells) for key, source in functions.items()}
+        self._readers = {key: source.on(cells) for key, source in functions.items()}
 
     def at(
         self, index: np.ndarray, x: Coordinates, given: Given | None = None
@@ -43,10 +43,10 @@ class Sources:
 
         @cache
         def values(source: fem.Function, axis: int | None) -> Vector:
-            return self._fetched[source](index, x, axis)
+            return self._readers[source](index, x, axis)
 
         def supply(key: Input) -> np.ndarray:
-            if key.source in self._fetched:
+            if key.source in self._readers:
                 return values(key.source, key.axis)[_flat_index(key.source, key.component)]
             entry: Entry = x if key.source is None or given is None else given[key.source]
             for i in key.component:

@@ -139,8 +139,8 @@ class FunctionSource:
         self._function = FunctionOnAncestors(_nodal(function), region.comm)
 
     def on(self, cells: Cells) -> Reader:
-        fetched = self._function.fetch(cells.origin)
-        return lambda index, x, axis: fetched.values(cells.origin_at(index, x), x, axis)
+        local = self._function.fetch(cells.origin)
+        return lambda index, x, axis: local.values(cells.origin_at(index, x), x, axis)
 
 
 def _nodal(function: fem.Function) -> fem.Function:

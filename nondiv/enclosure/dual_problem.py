@@ -148,10 +148,8 @@ class DualForm(GradientForm):
         """The multiples of the `sides` that make ‖Πτ‖* least."""
         gram = np.zeros((len(sides) + 1, len(sides) + 1))
         for block in blocks(self.cells, self.forms.rule) if sides else ():
-            A, phi = (
-                self.forms.data(block).A,
-                self.pole.fields(block.x)[0] + block.values(self.y)[0],
-            )
+            A = self.forms.data(block).A
+            phi = self.pole.fields(block.x)[0] + block.values(self.y)[0]
             rests = [
                 dual_parts(A, phi * (z is self.z), block.gradient(z))[0] for z in (self.z, *sides)
             ]

@@ -30,28 +30,30 @@ _QUADRATURE_SHARE = 0.03  # Of the radius, which is printed with two digits.
 
 
 class _Fields:
-    def __init__(self, discrete: DualForm, lift: Lift | None) -> None:
-        self.discrete, self.lift = discrete, lift
-        self._operators = discrete.equation.coefficients.on(discrete.cells)
+    def __init__(self, form: DualForm, lift: Lift | None) -> None:
+        self.form, self.lift = form, lift
+        self._operators = form.equation.coefficients.on(form.cells)
 
     def at(self, block: Block) -> tuple[Terms, tuple[Vector, Entry, Entry], Vector, Vector]:
         """The data with det A = 1, `dual_parts`, q, and Curl ψ."""
-        discrete, (terms,) = self.discrete, self._operators(block)
+        form, (terms,) = self.form, self._operators(block)
         scale = terms.determinant**-0.5
         terms = Terms.from_entries([scale * entry for entry in terms.entries()], 2)
-        G, q = discrete.pole.fields(block.x)
-        parts = dual_parts(terms.A, G + block.values(discrete.y)[0], block.gradient(discrete.z))
-        return terms, parts, q, curl(block.gradient(discrete.psi)[0])
+        G, q = form.pole.fields(block.x)
+        parts = dual_parts(terms.A, G + block.values(form.y)[0], block.gradient(form.z))
+        return terms, parts, q, curl(block.gradient(form.psi)[0])
 
 
 class _DualError(_Fields):
     count = 2
 
     def __call__(self, block: Block) -> IntegrandValues:
-        discrete, (_, (rest, trace, twist), q, turned) = self.discrete, self.at(block)
-        weight = math.sqrt(discrete.cordes.condition) * discrete.equation.hypotheses.friedrichs
-        left = [weight * (a - b - c) for a, b, c in zip(q, block.gradient(discrete.y)[0], turned)]
-        return IntegrandValues([*rest, *left], [dot(left, left), trace**2], abs(trace) + abs(twist))
+        form, (_, (rest, trace, rotation), q, curl_psi) = self.form, self.at(block)
+        weight = math.sqrt(form.cordes.condition) * form.equation.hypotheses.friedrichs
+        left = [weight * (a - b - c) for a, b, c in zip(q, block.gradient(form.y)[0], curl_psi)]
+        return IntegrandValues(
+            [*rest, *left], [dot(left, left), trace**2], abs(trace) + abs(rotation)
+        )
 
     def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
         return np.full(len(block.index), np.inf)
@@ -61,12 +63,12 @@ class _Correction(_Fields):
     count = 0
 
     def __call__(self, block: Block) -> IntegrandValues:
-        discrete, (terms, (_, trace, twist), _, turned) = self.discrete, self.at(block)
-        jet = discrete.pair.jet(block, full=True)
+        form, (terms, (_, trace, rotation), _, curl_psi) = self.form, self.at(block)
+        jet = form.pair.jet(block, full=True)
         jet = jet if self.lift is None else jet + self.lift.jet(block)
-        y = [x - centre for x, centre in zip(block.x, discrete.pole.centre)]
+        y = [x - centre for x, centre in zip(block.x, form.pole.centre)]
         square = 2 * np.pi * dot(y, y) + 1e-300
-        duals = [-y[i] / square - turned[i] for i in range(2)] + [-trace / 2, -twist / 2]
+        duals = [-y[i] / square - curl_psi[i] for i in range(2)] + [-trace / 2, -rotation / 2]
         primals = [*jet.gap, terms.residual(jet), *rot(jet.Dw, 2)]
         return IntegrandValues(primals, [], 0.0, duals)
 
@@ -82,32 +84,30 @@ def features_with_pole(equation: Equation, pole: Pole) -> tuple[Features, Featur
     return Features.of(fields), Features.of([*fields, equation.extension.fields])
 
 
-def _lifted_value(discrete: DualForm, lift: Lift | None) -> float:
+def _lifted_value(form: DualForm, lift: Lift | None) -> float:
     """u(x₀), with the lift."""
-    point, equation = np.array([discrete.pole.centre]), discrete.equation
+    point, equation = np.array([form.pole.centre]), form.equation
 
     def at(function: fem.Function) -> float:
         return float(PointEvaluator(function, equation.region.boundary)(point)[0, 0])
 
     if lift is None or at(lift.cutoff) < 1e-300:
-        return at(discrete.pair.u)
-    return at(discrete.pair.u) + at(lift.cutoff) * (
+        return at(form.pair.u)
+    return at(form.pair.u) + at(lift.cutoff) * (
         equation.extension.at(point)[0, 0] - at(lift.interpolant.u)
     )
 
 
 def point_interval(
-    discrete: DualForm, found: Estimate, features: tuple[Features, Features]
+    form: DualForm, found: Estimate, features: tuple[Features, Features]
 ) -> PointInterval:
     """The interval, from a level's solutions and its energy error. Collective."""
-    cells, lift, diameter = (
-        discrete.cells,
-        discrete.lift,
-        discrete.equation.region.boundary.diameter,
-    )
+    cells = form.cells
+    lift = form.lift
+    diameter = form.equation.region.boundary.diameter
     comm, index = cells.comm, np.arange(cells.count)
     dual = integrate(
-        cells, [Integral(index, _DualError(discrete, None), features[0])], discrete.order, diameter
+        cells, [Integral(index, _DualError(form, None), features[0])], form.order, diameter
     )
     (left, trace), quadrature_error = dual.others, dual.error
     sums = allreduce(
@@ -120,16 +120,16 @@ def point_interval(
         ],
     )
     # The samples may have shown a larger κ than the one in the weight of ℓ.
-    growth = math.sqrt(max(found.cordes.condition / discrete.cordes.condition, 1.0))
+    growth = math.sqrt(max(found.cordes.condition / form.cordes.condition, 1.0))
     radius = found.energy_bound * (
         math.sqrt(sums[0] + sums[2]) + growth * math.sqrt(sums[1] + sums[2])
     )
 
-    parts = split_at_lift(cells, lift, partial(_Correction, discrete), features)
-    correction = integrate(cells, parts, discrete.order, diameter, _QUADRATURE_SHARE * radius)
+    parts = split_at_lift(cells, lift, partial(_Correction, form), features)
+    correction = integrate(cells, parts, form.order, diameter, _QUADRATURE_SHARE * radius)
     change, unsure = allreduce(comm, [correction.controlled.sum(), correction.error.sum()]).tolist()
-    value = _lifted_value(discrete, lift) + change
-    rounding = 1e-13 * global_max(comm, np.abs(discrete.pair.u.x.array))
+    value = _lifted_value(form, lift) + change
+    rounding = 1e-13 * global_max(comm, np.abs(form.pair.u.x.array))
     radius += unsure + math.sqrt(sums[3]) / 2 * found.energy_unresolved + rounding
     if found.caveat or anywhere(comm, dual.diverges[0]):
         radius = math.inf

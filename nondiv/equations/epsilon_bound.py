@@ -47,16 +47,16 @@ def epsilon_lower_bound(
                     extremes.gamma(terms, block)
                     samples[-1] = np.minimum(samples[-1], np.ravel(epsilon(terms)))
         least = comm.allreduce(extremes.epsilon, MPI.MIN)
-        open_ = low < _CLOSE * least
-        proved_epsilon = low[~open_].min(initial=proved_epsilon)
-        if allreduce(comm, np.count_nonzero(open_)) > most:
+        active = low < _CLOSE * least
+        proved_epsilon = low[~active].min(initial=proved_epsilon)
+        if allreduce(comm, np.count_nonzero(active)) > most:
             # No proof, but a narrow minimum is still worth closing in on.
             complete = False
-            open_ &= np.concatenate(samples) < least + 0.05
-        count = allreduce(comm, np.count_nonzero(open_))
+            active &= np.concatenate(samples) < least + 0.05
+        count = allreduce(comm, np.count_nonzero(active))
         if count == 0 and complete and least > LEAST_EPSILON:
             return float(comm.allreduce(proved_epsilon, MPI.MIN))
         if not 0 < count <= most or least <= LEAST_EPSILON:
             break
-        subcells = subcells[open_].halved()
+        subcells = subcells[active].halved()
     return None

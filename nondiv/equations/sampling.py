@@ -44,10 +44,8 @@ class Sampler:
         adjust: Adjust | None = None,
     ) -> None:
         self._read, self._adjust = equation.coefficients.on(cells), adjust or (lambda _, same: same)
-        self._hypotheses, self.extremes = (
-            equation.hypotheses,
-            equation.hypotheses.extremes(principal),
-        )
+        self._hypotheses = equation.hypotheses
+        self.extremes = equation.hypotheses.extremes(principal)
 
     def operators(self, block: Block) -> list[Terms]:
         """The data of each control on the block."""

@@ -69,8 +69,8 @@ class BoundIntegrands(ResidualIntegrands):
         squares |= zip(NAMES[-3:], self.squared_errors(block, jet))
         squares["size"] = dot(flatten(jet.Dw), flatten(jet.Dw))
         if equation.has_energy and not equation.caveat:
-            (twist,), determinant = rot(certified.Dw, 2), active.terms.determinant
-            squares["energy"] = residual**2 / determinant + twist**2
+            (rotation,), determinant = rot(certified.Dw, 2), active.terms.determinant
+            squares["energy"] = residual**2 / determinant + rotation**2
             if certified is not jet:
                 step = [[a - b for a, b in zip(*rows)] for rows in zip(certified.Dw, jet.Dw)]
                 squares["energy_distance"] = energy(active.terms.A, step) / determinant

@@ -53,7 +53,7 @@ def with_probes(cell: CellType, rule: Rule, inset: float = 1e-6) -> Rule:
 
 @cache
 def composite(cell: CellType, degree: int, parts: int) -> Rule:
-    """The plain rule on each of `parts`^d equal pieces of the cell."""
+    """The rule on each of `parts`^d equal pieces of the cell."""
     rule = quadrature(cell, degree)
     dim = rule.points.shape[1]
     corners = np.array(list(itertools.product(range(parts), repeat=dim)))

@@ -14,7 +14,7 @@ from nondiv.support.types import Coordinates
 
 
 class FunctionOnAncestors:
-    """A snapshot of a function: each cell's polynomial under the cell's fingerprint. Collective.
+    """A snapshot of a function: each cell's polynomial under the cell's key. Collective.
 
     Nothing is interpolated, so values survive refinement and repartitioning exactly.
     """
@@ -31,7 +31,7 @@ class FunctionOnAncestors:
         self.table = Directory(comm, cell_keys(corners_of(space.mesh, cells)), rows)
 
     def fetch(self, keys: np.ndarray) -> "AncestorPolynomials":
-        """The polynomials of the cells with these fingerprints. Collective."""
+        """The polynomials of the cells with these keys. Collective."""
         distinct = np.unique(keys)
         return AncestorPolynomials(self, distinct, np.ascontiguousarray(self.table[distinct].T))
 
@@ -62,12 +62,12 @@ class AncestorPolynomials:
 def transfer(old: fem.Function, new: fem.Function, cells: Cells) -> None:
     """Interpolate the previous level's function on `cells`. Collective."""
     assert cells.previous is not None
-    fetched = FunctionOnAncestors(old, cells.comm).fetch(cells.previous)
+    local = FunctionOnAncestors(old, cells.comm).fetch(cells.previous)
     space = new.function_space
     element = space.ufl_element().basix_element
     nodal = new.x.array.reshape(-1, space.dofmap.index_map_bs)
     for block in blocks(cells, node_rule(space.ufl_element())):
-        values = np.array(fetched.values(cells.previous[block.index], block.x))
+        values = np.array(local.values(cells.previous[block.index], block.x))
         if not element.interpolation_is_identity:
             values = element.interpolation_matrix @ values
         nodal[space.dofmap.list[block.index]] = values.T

@@ -135,10 +135,10 @@ class _Quadrature:
     def errors(self) -> np.ndarray:
         """Those that halving can reduce: of the whole cells, and then of the subcells."""
         sums = np.hstack([self._of_whole, self._sums])
-        open_ = np.append(np.ones(len(self.whole)), ~self._subcells.unresolved) * (
+        reducible = np.append(np.ones(len(self.whole)), ~self._subcells.unresolved) * (
             sums[-1] > sums[-2]
         )
-        return np.where(np.isfinite(sums[0]) & (open_ > 0), sums[-1], 0.0)
+        return np.where(np.isfinite(sums[0]) & (reducible > 0), sums[-1], 0.0)
 
     @property
     def controlled(self) -> float:
@@ -159,7 +159,7 @@ class _Quadrature:
         """The sums over each cell, the error of its unresolved subcells, and which sums diverge."""
         subcells, sums, count = self._subcells, self._sums, self._cells.count
 
-        def gathered(weights: Mask, values: np.ndarray = sums) -> np.ndarray:
+        def summed(weights: Mask, values: np.ndarray = sums) -> np.ndarray:
             cell = subcells.cell[weights]
             return np.array([np.bincount(cell, row, count) for row in values[:, weights]], float)
 
@@ -170,23 +170,23 @@ class _Quadrature:
         points = rows[self._search.too_small(subcells[rows], self._diameter)]
         singular[rows] |= np.isin(subcells.cell[rows], subcells.cell[points])
         finite = np.nan_to_num(sums, posinf=0.0)
-        result, diverges = gathered(~singular, finite), gathered(~singular, np.isinf(sums)) > 0
+        result, diverges = summed(~singular, finite), summed(~singular, np.isinf(sums)) > 0
         if singular.any():
             last = np.zeros(count, dtype=int)
             last[subcells.cell[singular]] = subcells.depth[singular]
             window = np.clip(last // 3, np.minimum(last // 2, 1), _WINDOW)
             age = (last[subcells.cell] - subcells.depth) // np.maximum(window[subcells.cell], 1)
-            inner, outer = (gathered(~singular & (age == n), finite) for n in (0, 1))
+            inner, outer = (summed(~singular & (age == n), finite) for n in (0, 1))
             # Cancellation next to a removable singularity grows too, but stays tiny.
             nil = 1e-9 * np.abs(result) + 1e12 * result[-2]
             tails = geometric_tail(outer, inner, _SLOWEST**window, nil)
-            present = gathered(singular, np.ones((1, len(subcells))))[0] > 0
+            present = summed(singular, np.ones((1, len(subcells))))[0] > 0
             tails[:, ~present], tails[:, present & (window == 0)] = 0.0, np.inf
             diverges |= np.isinf(tails)
-            result += np.where(np.isinf(tails), gathered(singular, finite), tails)
-            result[-1] = gathered(~singular, finite)[-1] + np.nan_to_num(tails[0], posinf=0.0)
+            result += np.where(np.isinf(tails), summed(singular, finite), tails)
+            result[-1] = summed(~singular, finite)[-1] + np.nan_to_num(tails[0], posinf=0.0)
         result[:, self.whole] = self._of_whole
-        return result, gathered(subcells.unresolved, finite)[-1], diverges
+        return result, summed(subcells.unresolved, finite)[-1], diverges
 
     def _sums_of(
         self,

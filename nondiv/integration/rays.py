@@ -53,7 +53,7 @@ def apexes(search: FeatureSearch, subcells: SearchedSubcells) -> tuple[Mask, np.
     distances = (
         np.abs(vertices) * np.divide(near, reach, out=np.zeros_like(reach), where=near)[:, None]
     )
-    # Slightly lopsided, so that rounding does not decide a tie.
+    # Slightly biased, so that rounding does not decide a tie.
     bias = 1 + 1e-6 * np.arange(vertices.shape[1])[:, None]
     distances = distances.sum(axis=0) * bias
     # A layer that touches one vertex alone is best seen from there.
@@ -97,7 +97,7 @@ def _ray_integrals(
 ) -> np.ndarray:
     ray, fraction, sharp = _breaks(search, rays, slopes, sharpness)
     left = np.flatnonzero(np.diff(ray) == 0)
-    # A stretch runs from a break that may be sharp towards the middle, or to the far end.
+    # A segment runs from a break that may be sharp towards the middle, or to the far end.
     both = (sharp[left] > 0) & (sharp[left + 1] > 0)
     flip = sharp[left + 1] > 0
     origin = np.concatenate([left + flip, left[both]])
@@ -108,12 +108,12 @@ def _ray_integrals(
     layers = np.ceil(np.minimum(sharp[origin], most)).astype(int)
     singular = (sharp[origin] > _MOST_LAYERS) & (layers >= 8)
 
-    stretch = np.repeat(np.arange(len(origin)), layers + 1)
+    segment = np.repeat(np.arange(len(origin)), layers + 1)
     last = np.cumsum(layers + 1) - 1
-    layer = np.arange(len(stretch)) - (last - layers)[stretch]
-    outer, inner = 0.5**layer, np.where(layer == layers[stretch], 0.0, 0.5 ** (layer + 1))
-    ends = fraction[origin][stretch, None] + np.column_stack([inner, outer]) * length[stretch, None]
-    whole = rays[ray[origin][stretch]]
+    layer = np.arange(len(segment)) - (last - layers)[segment]
+    outer, inner = 0.5**layer, np.where(layer == layers[segment], 0.0, 0.5 ** (layer + 1))
+    ends = fraction[origin][segment, None] + np.column_stack([inner, outer]) * length[segment, None]
+    whole = rays[ray[origin][segment]]
     corners = whole.corners[:, :1] + ends[..., None] * np.diff(whole.corners, axis=1)
     sums = along(Subcells(whole.cell, corners), ends)
 
@@ -129,7 +129,7 @@ def _ray_integrals(
         plainer = geometric_tail(sums[0, tips - 2], innermost[0], _SLOWEST, nil[0])
         sums[-1, tips] = np.fmin(abs(tails[0]), 2 * abs(tails[0] - plainer) + 5e-3 * abs(tails[0]))
     sums[:-1, tips] = tails
-    return np.array([np.bincount(ray[origin][stretch], row, len(rays)) for row in sums])
+    return np.array([np.bincount(ray[origin][segment], row, len(rays)) for row in sums])
 
 
 def integrate_by_rays(

@@ -1,4 +1,4 @@
-"""Which edge each vertex was born on. Multigrid coarsens by undoing these births."""
+"""The edge that each vertex came from. Multigrid coarsens by undoing those splits."""
 
 from dataclasses import dataclass, field
 

@@ -48,7 +48,7 @@ class LevelMesh:
     source: np.ndarray
 
     def sum_to_background(self, values: np.ndarray) -> np.ndarray:
-        """Sum values over the pieces of each background cell."""
+        """Sum values over the cells that fitting has made of each background cell."""
         return np.bincount(self.source, values).astype(float)
 
     def max_to_background(self, values: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ class LevelMesh:
         return result
 
     def keys(self) -> np.ndarray:
-        """The fingerprint of the largest piece of each background cell."""
+        """For each background cell, the key of the largest cell that it holds."""
         corners = self.cells.corners
         keys = np.empty(self.source.max(initial=-1) + 1, dtype=np.int64)
         order = np.arange(len(corners))

@@ -36,7 +36,7 @@ class Boundary:
     Each side of a slit has facets of its own.
     """
 
-    origin: np.ndarray  # The fingerprint of each facet's cell, sorted.
+    origin: np.ndarray  # The key of each facet's cell, sorted.
     facets: np.ndarray  # (facets, d, d) coordinates, ordered so that normals point outwards.
     normals: np.ndarray  # One value for all facets of a flat face.
     reentrant: np.ndarray  # Points that show the domain not to be one convex piece.

@@ -65,7 +65,7 @@ def _harmonic(
 def _without_folds(
     cells: Cells, numbers: np.ndarray, outer: np.ndarray, points: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """The inner vertices round a cell that would be crushed give way. Where that does not help,
+    """The inner vertices round a cell that would be flattened give way. Where that does not help,
     its vertices lag behind until a later refinement."""
     comm, nodes = cells.comm, cells.nodes[: cells.count]
     volumes, zone = signed_volumes(points[nodes]), np.zeros(len(points), dtype=bool)

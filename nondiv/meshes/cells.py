@@ -27,7 +27,7 @@ def corners_of(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
 class Cells:
     """The mesh on which one level is solved, and what its owned cells descend from.
 
-    `origin` holds the fingerprint of each cell's ancestor in the domain's own mesh, and
+    `origin` holds the key of each cell's ancestor in the domain's own mesh, and
     `previous` that of its ancestor on the level before, if there is one.
     """
 

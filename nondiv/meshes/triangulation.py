@@ -20,7 +20,7 @@ from nondiv.meshes.simplex_arrays import SimplexArrays
 from nondiv.support import communicators
 from nondiv.support.parallel import Comm, Directory, allreduce, anywhere, global_max, global_offset
 
-_IMBALANCE = 1.12  # Of the cells on a rank. Rebalancing costs about as much as this loses.
+_IMBALANCE = 1.12  # Of the cells on a rank. Some is borne, since rebalancing rebuilds the mesh.
 # Far above rounding, and too small to change a choice that is no tie.
 _SHEAR = 1e-4 * np.array([[1.0, 0.37, 0.21], [0.0, -0.53, 0.83], [0.0, 0.0, 0.29]])
 

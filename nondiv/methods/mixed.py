@@ -105,12 +105,12 @@ class MixedForm(GradientForm):
             matrix[i, j] = integrand(ufl.TestFunction(spaces[0]), ufl.TrialFunction(spaces[1])) * dx
             matrix[j, i] = integrand(ufl.TrialFunction(spaces[0]), ufl.TestFunction(spaces[1])) * dx
 
-        def twist(w: Expression, q: Expression) -> Expression:
+        def rotation(w: Expression, q: Expression) -> Expression:
             return ufl.inner(
                 ufl.as_vector(rot(gradient_jet(w).Dw, dim)), q if dim == 3 else ufl.as_vector([q])
             )
 
-        couple(0, n, (self._w.space, self._Q), twist)
+        couple(0, n, (self._w.space, self._Q), rotation)
         p, q = ufl.TrialFunction(self._Q), ufl.TestFunction(self._Q)
         # For A = I the Schur complement is the mass matrix over the weight of ‖rot w‖².
         schur = fem.Constant(self.cells.mesh, -1 / self.forms.weight) * ufl.inner(p, q) * dx

@@ -118,10 +118,8 @@ class Folder:
                 shutil.rmtree(self.path / name, ignore_errors=True)
                 (self.path / name).mkdir()
         name = comm.bcast(name)
-        piece, state = (
-            vtk.local_piece(solution.state.cells, solution.functions()),
-            background.to_arrays(),
-        )
+        piece = vtk.local_piece(solution.state.cells, solution.functions())
+        state = background.to_arrays()
         state.pop("previous", None)
         mesh = self.path / name / f"mesh-{comm.rank}.npz"
         with self.writing():

@@ -45,10 +45,8 @@ def _sums(time_loop: TimeLoop, time: float) -> list[float]:
     finds them again: sums of their values at fixed points. Collective."""
     equation = time_loop.equation
     cells, bcs = equation.region.first_mesh.cells(), equation.bcs
-    exterior, inside = (
-        ExteriorFacets(cells, equation.region.boundary),
-        list(blocks(cells, lattice(cells.dim, 4, 0.0137))),
-    )
+    exterior = ExteriorFacets(cells, equation.region.boundary)
+    inside = list(blocks(cells, lattice(cells.dim, 4, 0.0137)))
     places = [(equation.coefficients.fields, inside), (time_loop.initial, inside)]
     for i, bc in enumerate(bcs.parts):
         on_it = exterior.blocks(

@@ -70,11 +70,9 @@ class _SampledData:
     """The data, sampled between two times. Everything is collective."""
 
     def __init__(self, equation: Equation, cells: Cells, start: float, end: float) -> None:
-        self._data, self._comm, self._inset = (
-            _DataAtPoints(equation, cells),
-            cells.comm,
-            INSET * end,
-        )
+        self._data = _DataAtPoints(equation, cells)
+        self._comm = cells.comm
+        self._inset = INSET * end
         count = max(math.ceil(_SAMPLES * (1 - start / end)), 4)
         self._times = np.linspace(start + self._inset, end - self._inset, count + 1)
         self._samples = [self._data(time) for time in self._times]
@@ -100,10 +98,8 @@ class _SampledData:
         return bool((allreduce(self._comm, gaps) > _NOTICEABLE * self._scales).any())
 
     def _jump_after(self, index: int) -> float | None:
-        (low, high), (left, right) = (
-            self._times[index : index + 2],
-            self._samples[index : index + 2],
-        )
+        low, high = self._times[index : index + 2]
+        left, right = self._samples[index : index + 2]
         while self._apart(left, right):
             if high - low < INSET * high / 2:
                 return float(low + high) / 2

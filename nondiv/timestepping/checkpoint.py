@@ -36,10 +36,8 @@ class Checkpoint:
     ) -> list[np.ndarray]:
         """The L² projections of the `functions`, which have these degrees. Collective."""
         assert self.functions is not None
-        whole, rule = (
-            as_subcells(cells, np.arange(cells.count)),
-            quadrature(cells.type, 2 * degrees[0] + 2),
-        )
+        whole = as_subcells(cells, np.arange(cells.count))
+        rule = quadrature(cells.type, 2 * degrees[0] + 2)
         results = []
         for function, degree in zip(self.functions, degrees):
             source = ReplicatedFunction(function, orthonormal_element(cells.type, degree), boundary)

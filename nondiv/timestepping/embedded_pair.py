@@ -70,11 +70,11 @@ class EmbeddedPair(ExitStack):
 
     def space_errors(self, u: np.ndarray) -> np.ndarray:
         """The size of the part of u of the highest degree, in the cells that can be split."""
-        open_ = splittable(self.cells.corners, 1e3 * self._equation.region.boundary.diameter)
+        can_split = splittable(self.cells.corners, 1e3 * self._equation.region.boundary.diameter)
         return (
             estimated_max(u, self.cells, self.degree - 1)
             * self.solvers[0].dirichlet.resolvable
-            * open_
+            * can_split
         )
 
     def solution(self, started: float) -> Solution:

@@ -21,7 +21,7 @@ from nondiv.timestepping.output_times import checked_times, solutions_at
 from nondiv.timestepping.time_loop import TimeLoop
 
 VALUE_TOL = 1e-3  # The documented default.
-_DEGREES = {2: 4, 3: 3}  # In 3D, degree 4 costs more than it saves at such tolerances.
+_DEGREES = {2: 4, 3: 3}  # As for `Galerkin`; one less in 3D, where there are four unknowns a node.
 
 
 @dataclass(frozen=True)

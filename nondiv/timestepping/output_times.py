@@ -59,11 +59,9 @@ def solutions_at(
                 logging.INFO,
                 f"Repeating up to t = {end:g}, where the estimate is {estimate:.1e}.",
             )
-            start, before = (
-                replace(
-                    start, tolerance_share=start.tolerance_share * max(0.5 * aim / estimate, 0.05)
-                ),
-                estimate,
+            start = replace(
+                start, tolerance_share=start.tolerance_share * max(0.5 * aim / estimate, 0.05)
             )
+            before = estimate
         start = reached
         yield start, solution

@@ -33,12 +33,10 @@ class TimeLoop:
     """Takes a solution from one time to another. Everything is collective."""
 
     def __init__(self, equation: Equation, initial: Fields, method: Scheme, max_dofs: int) -> None:
-        self.equation, self.initial, self._method, self._max_dofs = (
-            equation,
-            initial,
-            method,
-            max_dofs,
-        )
+        self.equation = equation
+        self.initial = initial
+        self._method = method
+        self._max_dofs = max_dofs
         self._comm, self._boundary = equation.region.comm, equation.region.boundary
         self.first, self._features = method.first_mesh(equation), Features.of([initial])
         self._steps, self._slack = 0, math.inf
@@ -71,10 +69,8 @@ class TimeLoop:
             pair = stack.enter_context(self.start(self._mesh_of(start), start))
             for interval in smooth_intervals(self.equation, pair.cells, start.time, end):
                 if interval.after_jump:
-                    origin, pair.states = (
-                        interval.start,
-                        [TimeState(each.u) for each in pair.states],
-                    )
+                    origin = interval.start
+                    pair.states = [TimeState(each.u) for each in pair.states]
                 # A first step has no slope to be checked against.
                 unchecked = self.equation.time_dependent and interval.start == origin
                 longest = (interval.end - origin) / 16 if unchecked else math.inf

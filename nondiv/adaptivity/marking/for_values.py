@@ -56,20 +56,25 @@ class ValueMarker:
             decay.forget()
 
     def mark(
-        self, background: BackgroundMesh, shares: np.ndarray, order: int, room: float, open_: Mask
+        self,
+        background: BackgroundMesh,
+        shares: np.ndarray,
+        order: int,
+        room: float,
+        splittable: Mask,
     ) -> Marks | None:
-        """For at most `room` times the cells, if possible; or None if no split of the `open_` cells
-        can help. The `shares` are in units of the tolerance."""
+        """For at most `room` times the cells, if possible; or None if no split of the `splittable`
+        cells can help. The `shares` are in units of the tolerance."""
         comm, corners, sizes = self._comm, background.corners, _sizes(background.corners)
         count = float(allreduce(comm, background.count))
         orders = np.array([[order], [1.5 * order]])  # Pollution falls up to twice as fast.
-        excess = self._excess(shares, open_, sizes)
+        excess = self._excess(shares, splittable, sizes)
         vertices, exponents = self._singularities(background, shares, orders)
-        if not global_max(comm, excess[:, open_]) > 1:
+        if not global_max(comm, excess[:, splittable]) > 1:
             return None
         if count * 2**self._dim <= min(_FEW, room * count):
-            return Marks(open_)
-        regular = open_ & (exponents == orders).all(axis=0)
+            return Marks(splittable)
+        regular = splittable & (exponents == orders).all(axis=0)
         halvings = (np.log2(excess + 1e-300) / orders).max(axis=0)[regular]
         excess *= 2.0 ** (orders * self._shift(halvings, count, room))
         rows = np.column_stack(
@@ -79,17 +84,17 @@ class ValueMarker:
             rows, partial(_too_coarse, orders), MOST_HALVINGS[self._dim], 0.97 * room * count
         )
 
-    def _excess(self, shares: np.ndarray, open_: Mask, sizes: np.ndarray) -> np.ndarray:
+    def _excess(self, shares: np.ndarray, splittable: Mask, sizes: np.ndarray) -> np.ndarray:
         """By what factors each cell's errors should fall."""
         comm, (local, pollution) = self._comm, shares
         # What is left in cells that cannot be split; the others need not get far below that.
-        near = max(global_max(comm, local[~open_]), _LOCAL_AIM)
-        far = float(allreduce(comm, pollution[~open_].sum()))
+        near = max(global_max(comm, local[~splittable]), _LOCAL_AIM)
+        far = float(allreduce(comm, pollution[~splittable].sum()))
         aim = _AIM - min(global_max(comm, local), _LOCAL_AIM)
         aim = min(aim, _AIM * (1 - near - far)) if near + far < 0.95 else max(aim, far)
         # The fewest cells for a given sum have equal parts in it, and a split leaves less.
         # Thresholds at no round multiples, so that equal shares stay together on any rank count.
-        parts = np.sort(pollution[open_])
+        parts = np.sort(pollution[splittable])
         thresholds = (global_max(comm, parts) or 1.0) * 2.0258 * 0.8 ** np.arange(200)
         kept = np.searchsorted(parts, thresholds)
         sums = np.append(0.0, np.cumsum(parts))[kept] + (len(parts) - kept) * thresholds / 2

@@ -73,10 +73,8 @@ def _blocks(grid: model.vtkUnstructuredGrid, points: np.ndarray) -> list[tuple[o
     nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(np.int64)
     renamed = (core.vtkVersion.GetVTKMajorVersion(), core.vtkVersion.GetVTKMinorVersion()) >= (9, 6)
     types = grid.GetCellTypes() if renamed else grid.GetCellTypesArray()
-    given, weighted = (
-        grid.GetCellData().GetHigherOrderDegrees(),
-        grid.GetPointData().GetRationalWeights(),
-    )
+    given = grid.GetCellData().GetHigherOrderDegrees()
+    weighted = grid.GetPointData().GetRationalWeights()
     degrees = vtk_to_numpy(given) if given else np.zeros((len(offsets) - 1, 0))
     weights, controls = vtk_to_numpy(weighted) if weighted else np.ones(len(points)), points.copy()
     kinds = np.column_stack([vtk_to_numpy(types), np.diff(offsets), degrees]).astype(np.int64)

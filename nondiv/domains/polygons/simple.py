@@ -63,8 +63,8 @@ def _delaunay_refinement(loop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             result = points, cells
             angles = np.abs(_angles(plane[cells]))
             tips = points[cells[np.arange(len(cells)), angles.argmin(axis=1)]]
-            hopeless = (tips[:, None] == loop[sharp]).all(axis=2).any(axis=1)
-            poor = (angles.min(axis=1) < _LEAST_ANGLE) & ~hopeless
+            at_sharp_corner = (tips[:, None] == loop[sharp]).all(axis=2).any(axis=1)
+            poor = (angles.min(axis=1) < _LEAST_ANGLE) & ~at_sharp_corner
             if not poor.any() or len(points) > _MAX_POINTS:
                 break
             centres, radii = _circumcircles(plane[cells[poor]])

@@ -99,10 +99,8 @@ class BFSForm(Discretisation):
         trial = conforming_jet(ufl.TrialFunction(self._space))
         test = conforming_jet(ufl.TestFunction(self._space))
         matrix, load = self.forms.bilinear(trial, test, stabilised=False), self.forms.load(test)
-        unknowns, symmetric = (
-            [Unknown(self.pair.u, self._constraint)],
-            self.cordes.formulation != "ns",
-        )
+        unknowns = [Unknown(self.pair.u, self._constraint)]
+        symmetric = self.cordes.formulation != "ns"
         solver.solve(LinearProblem(unknowns, {(0, 0): matrix}, {0: load}, symmetric), accuracy)
 
     def finish(self, solver: LinearSolver, accuracy: Accuracy) -> Approximation:

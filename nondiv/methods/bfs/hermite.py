@@ -30,11 +30,9 @@ def hermite_element() -> Element:
     points = np.column_stack([np.tile(nodes, 4), np.repeat(nodes, 4)])
     none_x, none_M = 4 * [np.empty((0, 2))], 4 * [np.empty((0, 1, 0, 1))]
     x, M = [none_x, none_x, [points]], [none_M, none_M, [np.ascontiguousarray(functionals)]]
-    cell, identity, space = (
-        basix.CellType.quadrilateral,
-        basix.MapType.identity,
-        basix.SobolevSpace.L2,
-    )
+    cell = basix.CellType.quadrilateral
+    identity = basix.MapType.identity
+    space = basix.SobolevSpace.L2
     return basix.ufl.custom_element(cell, [], np.eye(16), x, M, 0, identity, space, True, 3, 3)
 
 

@@ -35,12 +35,10 @@ class BoundaryValues:
     def __init__(
         self, bcs: BoundaryConditions, exterior: ExteriorFacets, space: fem.FunctionSpace
     ) -> None:
-        cells, self._exterior, self._space, rough = (
-            exterior.cells,
-            exterior,
-            space,
-            bcs.extension is None,
-        )
+        cells = exterior.cells
+        self._exterior = exterior
+        self._space = space
+        rough = bcs.extension is None
         self._parts, self._nodes = [], []
         for bc, chosen in bcs.on(exterior, dirichlet=True):
             evaluate = bc.fields.on(cells)

@@ -156,11 +156,9 @@ class ConstrainedFunction:
 
     def impose(self) -> None:
         """Overwrite the prescribed part of the function."""
-        values, outer, free = (
-            self._nodal(self.function),
-            self.prescribed,
-            self._free[self.prescribed],
-        )
+        values = self._nodal(self.function)
+        outer = self.prescribed
+        free = self._free[self.prescribed]
         data = 0.0 if self._spaces.homogeneous else self._nodal(self.interpolant)[outer]
         values[outer] = data + np.einsum("nvi,nvj,nj->ni", free, free, values[outer] - data)
 

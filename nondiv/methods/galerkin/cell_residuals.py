@@ -50,36 +50,36 @@ def effective_mass(
     return mass * (1 - np.log(part) / 4) / part**power
 
 
-def _masses(form: CellIntegrands, inside: list[np.ndarray]) -> np.ndarray:
-    return join_blocks([inner.integrate(np.abs(r)) for inner, r in zip(form.inner, inside)])
+def _masses(integrands: CellIntegrands, inside: list[np.ndarray]) -> np.ndarray:
+    return join_blocks([term.integrate(np.abs(r)) for term, r in zip(integrands.in_cells, inside)])
 
 
-def unit_load_residual(discrete: GalerkinForm, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unit_load_residual(form: GalerkinForm, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For γLw = −1 with the last matrix, and w at each cell's nodes: m_T, and the form on each
     cell's test functions. Collective."""
-    form, parts = discrete.solved, [w[:, block.index] for block in discrete.blocks]
-    inside = [inner.apply(x) + 1 for inner, x in zip(form.inner, parts)]
-    derivatives = [outer.apply(x) for outer, x in zip(form.outer, parts)]
-    mass = _masses(form, inside) + discrete.facet_term.jumps(derivatives)[0]
-    return mass, form.cell_vectors(inside, derivatives)
+    integrands, parts = form.solved, [w[:, block.index] for block in form.blocks]
+    inside = [term.apply(x) + 1 for term, x in zip(integrands.in_cells, parts)]
+    derivatives = [term.apply(x) for term, x in zip(integrands.on_facets, parts)]
+    mass = _masses(integrands, inside) + form.facet_term.jumps(derivatives)[0]
+    return mass, integrands.cell_vectors(inside, derivatives)
 
 
 class _Integrands(ResidualIntegrands):
     """|γ(Lu − f)|, its square and its sources; its moments against the orthonormal polynomials;
     and the squared errors."""
 
-    def __init__(self, discrete: GalerkinForm, sampler: Sampler, means: CellMeans) -> None:
-        super().__init__(discrete.equation, discrete.cells, discrete.pair, sampler)
-        self._discrete, self._means, self.count = discrete, means, 6 + len(discrete.nodes)
-        self._reported = discrete.averaged if discrete.equation.exact else None
+    def __init__(self, form: GalerkinForm, sampler: Sampler, means: CellMeans) -> None:
+        super().__init__(form.equation, form.cells, form.pair, sampler)
+        self._form, self._means, self.count = form, means, 6 + len(form.nodes)
+        self._reported = form.averaged if form.equation.exact else None
 
     def __call__(self, block: Block) -> IntegrandValues:
-        discrete = self._discrete
-        jet = discrete.pair.jet(block, discrete.coupled)
+        form = self._form
+        jet = form.pair.jet(block, form.coupled)
         active = self._sampler(block, jet)
-        terms, factor, weight = active.terms, discrete.factor(active), discrete.weight(block)
+        terms, factor, weight = active.terms, form.factor(active), form.weight(block)
         residual, sources = factor * terms.residual(jet), 0.0
-        if discrete.equation.linear:
+        if form.equation.linear:
             # Where A dips within a cell, the true adjoint has a peak that z lacks.
             A = [[factor * entry for entry in row] for row in terms.A]
             deficit = self._means.diffusion_deficit(A, block.index)
@@ -87,37 +87,37 @@ class _Integrands(ResidualIntegrands):
         errors = self.squared_errors(
             block, self._reported.jet(block, True) if self._reported else jet
         )
-        moments = block.orthonormal(discrete.order) * residual
+        moments = block.orthonormal(form.order) * residual
         others = [abs(residual), residual**2, sources, *moments, *errors]
         size = weight * factor * (abs(terms.f) + abs(terms.A[0][0] * jet.Dw[0][0]))
         return IntegrandValues([weight * residual], others, size)
 
     def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
-        return np.max(self._discrete.weight(block), axis=0) * super().enclosure_width(block)
+        return np.max(self._form.weight(block), axis=0) * super().enclosure_width(block)
 
 
 def cell_masses(
-    discrete: GalerkinForm, inside: list[np.ndarray], sampler: Sampler, means: CellMeans
+    form: GalerkinForm, inside: list[np.ndarray], sampler: Sampler, means: CellMeans
 ) -> ResidualMasses:
     """Of γ(Lu − f), which is `inside` at the form's own points. Collective."""
-    equation, cells, width = discrete.equation, discrete.cells, len(discrete.nodes)
-    pairs = list(zip(discrete.form.inner, inside))
-    by_form = join_blocks([inner.vectors(r) for inner, r in pairs], width)
-    if discrete.integrates_exactly and not equation.exact:
-        mass = _masses(discrete.form, inside)
+    equation, cells, width = form.equation, form.cells, len(form.nodes)
+    pairs = list(zip(form.integrands.in_cells, inside))
+    by_form = join_blocks([term.vectors(r) for term, r in pairs], width)
+    if form.integrates_exactly and not equation.exact:
+        mass = _masses(form.integrands, inside)
         peak = join_blocks([np.abs(r).max(axis=0) for r in inside])
-        exact = join_blocks([inner.moments(r) for inner, r in pairs], width)
+        exact = join_blocks([term.moments(r) for term, r in pairs], width)
         return ResidualMasses(mass, mass, peak, exact - by_form)
-    integrands, diameter = _Integrands(discrete, sampler, means), equation.region.boundary.diameter
+    integrands, diameter = _Integrands(form, sampler, means), equation.region.boundary.diameter
     whole = Integral(np.arange(cells.count), integrands, equation.features_with_controls)
-    integrals = integrate(cells, [whole], discrete.order, diameter, share=_QUADRATURE_TOL)
+    integrals = integrate(cells, [whole], form.order, diameter, share=_QUADRATURE_TOL)
     (mass, square, sources), moments = integrals.others[:3], integrals.others[3:-3]
     peak = np.divide(square, mass, out=np.zeros(cells.count), where=mass > 0)
     # The weight is √|T|, so that the root of what may hide is a mass too. Towards a pole, the mass
     # itself has been extrapolated.
-    hidden = np.sqrt(integrals.unresolved) * ~integrals.diverges[0]
-    exact = orthonormal_expansion(discrete.pair.u.ufl_element(), cells.type)[0].T @ moments
-    local = effective_mass(mass, peak, cells.volumes, 1 - 2 / cells.dim) + sources + hidden
+    unresolved = np.sqrt(integrals.unresolved) * ~integrals.diverges[0]
+    exact = orthonormal_expansion(form.pair.u.ufl_element(), cells.type)[0].T @ moments
+    local = effective_mass(mass, peak, cells.volumes, 1 - 2 / cells.dim) + sources + unresolved
     errors = errors_from(cells.comm, integrals) if equation.exact else None
-    peak += hidden / cells.volumes
-    return ResidualMasses(mass + hidden, local, peak, exact - by_form, sources, errors)
+    peak += unresolved / cells.volumes
+    return ResidualMasses(mass + unresolved, local, peak, exact - by_form, sources, errors)

@@ -69,14 +69,14 @@ class _InCells:
 class _Solves:
     """Solves with the level's matrix, for loads given as each cell's vector. Collective."""
 
-    def __init__(self, discrete: GalerkinForm) -> None:
-        self._discrete, cells, space = discrete, discrete.cells, discrete.pair.u.function_space
+    def __init__(self, form: GalerkinForm) -> None:
+        self._form, cells, space = form, form.cells, form.pair.u.function_space
         self._function, volume = fem.Function(space), basix.cell.volume(cells.type)
         self._expand = orthonormal_expansion(space.ufl_element(), cells.type)[0] / math.sqrt(volume)
-        self._lower = polynomial_count(discrete.order - 1, cells.dim)
+        self._lower = polynomial_count(form.order - 1, cells.dim)
 
     def in_cells(self, function: fem.Function) -> _InCells:
-        nodal = function.x.array[self._discrete.nodes]
+        nodal = function.x.array[self._form.nodes]
         squares = (self._expand @ nodal) ** 2
         return _InCells(nodal, *np.sqrt([squares.sum(axis=0), squares[self._lower :].sum(axis=0)]))
 
@@ -86,46 +86,44 @@ class _Solves:
 
     def adjoint(self, load: np.ndarray) -> _InCells:
         # The highest degree must stand out from the error of iteration, summed over all cells.
-        return self.in_cells(self.solve(load, _ROUGHLY / self._discrete.cells.global_count, True))
+        return self.in_cells(self.solve(load, _ROUGHLY / self._form.cells.global_count, True))
 
     def peak(self, load: np.ndarray, cells: Mask) -> float:
         """The size of the response in the given cells."""
-        nodal = self.solve(load, _ROUGHLY, False).x.array[self._discrete.nodes[:, cells]]
-        return global_max(self._discrete.cells.comm, np.abs(nodal))
+        nodal = self.solve(load, _ROUGHLY, False).x.array[self._form.nodes[:, cells]]
+        return global_max(self._form.cells.comm, np.abs(nodal))
 
     def solve(self, load: np.ndarray, accuracy: float, adjoint: bool) -> fem.Function:
         self._function.x.array[:] = 0.0
-        self._discrete.inverse(self._discrete.assembled(load), self._function, accuracy, adjoint)
+        self._form.inverse(self._form.assembled(load), self._function, accuracy, adjoint)
         return self._function
 
 
-def _point_loads(discrete: GalerkinForm, points: Points) -> tuple[np.ndarray, Mask]:
+def _point_loads(form: GalerkinForm, points: Points) -> tuple[np.ndarray, Mask]:
     """The loads of the points' adjoints, and the cells whose local errors count. Collective.
 
     Those are the cells that hold a point, and their neighbours: z cannot show how close a point
     lies to a singular corner of its own cell.
     """
-    loads = np.zeros((min(len(points), _MOST_ADJOINTS), *discrete.nodes.shape))
-    held = np.zeros(discrete.nodes.shape)
-    for rows, cells, basis in PointEvaluator(discrete.pair.u, discrete.exterior.boundary).basis_at(
-        points
-    ):
+    loads = np.zeros((min(len(points), _MOST_ADJOINTS), *form.nodes.shape))
+    held = np.zeros(form.nodes.shape)
+    for rows, cells, basis in PointEvaluator(form.pair.u, form.exterior.boundary).basis_at(points):
         np.add.at(loads.transpose(0, 2, 1), (rows % _MOST_ADJOINTS, cells), basis.T)
         held[:, cells] = 1.0
-    return loads, discrete.assembled(held)[discrete.nodes].any(axis=0)
+    return loads, form.assembled(held)[form.nodes].any(axis=0)
 
 
-def _adjoint_of_mean(discrete: GalerkinForm, solves: _Solves) -> tuple[_InCells, np.ndarray, float]:
+def _adjoint_of_mean(form: GalerkinForm, solves: _Solves) -> tuple[_InCells, np.ndarray, float]:
     """z for the mean of u; each cell's part in the relative error of ∫z; and the part of rounding.
 
     The estimate needs a z that is about right. ∫z is also the mean of the exit time w, which solves
     γLw = −1. So its error shows, whatever the data, if the solve misses an amplification.
     """
-    comm = discrete.cells.comm
-    mean = solves.sources(normalised(comm, discrete.cells.volumes))
-    load = join_blocks([inner.vectors(1.0) for inner in discrete.solved.inner], len(mean))
-    w = solves.solve(load, _ROUGHLY**2, False).x.array[discrete.nodes]
-    (mass, cell_vectors), average = unit_load_residual(discrete, w), np.sum(mean * w)
+    comm = form.cells.comm
+    mean = solves.sources(normalised(comm, form.cells.volumes))
+    load = join_blocks([term.vectors(1.0) for term in form.solved.in_cells], len(mean))
+    w = solves.solve(load, _ROUGHLY**2, False).x.array[form.nodes]
+    (mass, cell_vectors), average = unit_load_residual(form, w), np.sum(mean * w)
     del load, w  # Memory peaks while the matrix is transposed.
     z = solves.adjoint(mean)
     size, rounding = np.abs(allreduce(comm, [average, np.sum(cell_vectors * z.nodal)])).tolist()
@@ -135,21 +133,24 @@ def _adjoint_of_mean(discrete: GalerkinForm, solves: _Solves) -> tuple[_InCells,
 
 
 def _values(
-    discrete: GalerkinForm, residual: _Residual, means: CellMeans, at: Points | None
+    form: GalerkinForm, residual: _Residual, means: CellMeans, at: Points | None
 ) -> ValueEstimate:
-    cells, comm, solves = discrete.cells, discrete.cells.comm, _Solves(discrete)
-    u, (inside, facets, cell_vectors, gaps) = solves.in_cells(discrete.pair.u), residual
+    cells, comm, solves = form.cells, form.cells.comm, _Solves(form)
+    u, (inside, facets, cell_vectors, gaps) = solves.in_cells(form.pair.u), residual
     loads, counted = (
-        (u.nodal[:0], discrete.dirichlet.resolvable) if at is None else _point_loads(discrete, at)
+        (u.nodal[:0], form.dirichlet.resolvable) if at is None else _point_loads(form, at)
     )
-    unseen, sources = inside.inconsistency + facets.inconsistency, inside.sources + facets.sources
-    inconsistency = solves.peak(cell_vectors + unseen, counted)
-    of_mean, adjoint_error, rounding = _adjoint_of_mean(discrete, solves)
+    beyond_form, sources = (
+        inside.inconsistency + facets.inconsistency,
+        inside.sources + facets.sources,
+    )
+    inconsistency = solves.peak(cell_vectors + beyond_form, counted)
+    of_mean, adjoint_error, rounding = _adjoint_of_mean(form, solves)
     far, (pollution, inconsistency_by_cell) = 0.0, np.zeros((2, cells.count))
     for z in [of_mean] if at is None else map(solves.adjoint, loads):
         own = (inside.mass + facets.mass) * z.oscillation + sources * z.size
         far, pollution = max(far, float(allreduce(comm, own.sum()))), np.maximum(pollution, own)
-        inconsistency_by_cell += np.abs(np.sum(unseen * z.nodal, axis=0))
+        inconsistency_by_cell += np.abs(np.sum(beyond_form * z.nodal, axis=0))
     if at is None:
         # That is the mean of the pollution, which peaks where the diffusion is trapped. The sources
         # that have this mean show how high.
@@ -160,17 +161,13 @@ def _values(
         inside.effective + facets.effective, (inside.peak, facets.peak), u.oscillation
     )
     local = counted * (_LOCAL * local + gaps)
-    far, inconsistency, largest_local = (
-        _POLLUTION * far,
-        _INCONSISTENCY * inconsistency,
-        _largest_with_place(cells, local),
-    )
+    far = _POLLUTION * far
+    inconsistency = _INCONSISTENCY * inconsistency
+    largest_local = _largest_with_place(cells, local)
     relative = float(allreduce(comm, adjoint_error.sum())) + rounding
-    value, span = (
-        (largest_local[0] + far + inconsistency) * max(relative, 1.0),
-        global_max(comm, np.abs(u.nodal)),
-    )
-    traps = unresolved_traps(discrete, means)
+    value = (largest_local[0] + far + inconsistency) * max(relative, 1.0)
+    span = global_max(comm, np.abs(u.nodal))
+    traps = unresolved_traps(form, means)
     trusted = relative <= 1 and not anywhere(comm, traps)
     return ValueEstimate(
         value=value,
@@ -183,29 +180,29 @@ def _values(
         at_points=at is not None,
         rounding_limited=rounding > 1 or (trusted and value < _ROUNDING * span),
         largest_local=largest_local if at is None else None,
-        jumps=discrete.dirichlet.jumps,
+        jumps=form.dirichlet.jumps,
     )
 
 
 def estimate_galerkin(
-    discrete: GalerkinForm, sampler: Sampler, known: Cordes, at: Points | None
+    form: GalerkinForm, sampler: Sampler, known: Cordes, at: Points | None
 ) -> Estimate:
     """With the largest error of u at the points `at`, or else in the domain. Collective."""
-    cells, pair, means = discrete.cells, discrete.pair, CellMeans(discrete)
-    values, derivatives = discrete.residuals()
-    gaps = discrete.dirichlet.gaps(pair) + pair.curved_gaps(discrete.exterior)
-    inside = cell_masses(discrete, values, sampler, means)
-    facets = facet_masses(discrete, derivatives, gaps)
-    residual = _Residual(inside, facets, discrete.form.cell_vectors(values, derivatives), gaps)
+    cells, pair, means = form.cells, form.pair, CellMeans(form)
+    values, derivatives = form.residuals()
+    gaps = form.dirichlet.gaps(pair) + pair.curved_gaps(form.exterior)
+    inside = cell_masses(form, values, sampler, means)
+    facets = facet_masses(form, derivatives, gaps)
+    residual = _Residual(inside, facets, form.integrands.cell_vectors(values, derivatives), gaps)
     del values, derivatives
     # η is about the L² error of the gradient, which has no finite norm at a jump of g.
-    scaled_mass = (inside.mass + facets.mass) / (discrete.order * means.diffusivity)
+    scaled_mass = (inside.mass + facets.mass) / (form.order * means.diffusivity)
     reach = cells.sizes ** (cells.dim - 2)
     squares = scaled_mass**2 / reach + gaps**2 * reach
-    squares *= np.minimum(discrete.dirichlet.from_jumps / JUMP_REACH, 1.0)
+    squares *= np.minimum(form.dirichlet.from_jumps / JUMP_REACH, 1.0)
     estimator = estimator_from(cells.comm, squares)
-    of_u, cordes = _values(discrete, residual, means, at), sampler.constants(known, discrete.cordes)
-    caveat = discrete.equation.why_no_bound(cordes)
+    of_u, cordes = _values(form, residual, means, at), sampler.constants(known, form.cordes)
+    caveat = form.equation.why_no_bound(cordes)
     return Estimate(squares, estimator, estimator, squares, caveat, inside.errors, cordes, of_u)
 
 

@@ -16,30 +16,28 @@ from nondiv.support.types import Mask
 
 
 def _condition_means(
-    discrete: GalerkinForm, bc: BoundaryPart, subcells: Subcells, rule: Rule
+    form: GalerkinForm, bc: BoundaryPart, subcells: Subcells, rule: Rule
 ) -> np.ndarray:
     """For B = (ℓ·∇u + ku − h)/(ℓ·n), the means over each boundary facet of |B|, of B², and of B
     times each orthonormal polynomial: (facets, means). Collective."""
-    exterior, u, evaluate = discrete.exterior, discrete.pair.u, bc.fields.on(discrete.cells)
-    means = np.zeros((len(exterior.cell_indices), 2 + len(discrete.nodes)))
-    with collective_errors(discrete.cells.comm):
+    exterior, u, evaluate = form.exterior, form.pair.u, bc.fields.on(form.cells)
+    means = np.zeros((len(exterior.cell_indices), 2 + len(form.nodes)))
+    with collective_errors(form.cells.comm):
         for block in exterior.subcell_blocks(subcells, rule):
             direction, k, h = natural_terms(evaluate(block), block)
             B = dot(direction, block.gradient(u)[0]) + k * block.values(u)[0] - h
             B /= dot(direction, block.normal)
-            integrals = rule.weights @ np.array(
-                [abs(B), B**2, *block.orthonormal(discrete.order) * B]
-            )
+            integrals = rule.weights @ np.array([abs(B), B**2, *block.orthonormal(form.order) * B])
             np.add.at(means, block.rows, (block.share * integrals).T / rule.weights.sum())
     return means
 
 
-def _curving_errors(discrete: GalerkinForm, bc: BoundaryPart, chosen: Mask) -> np.ndarray:
+def _curving_errors(form: GalerkinForm, bc: BoundaryPart, chosen: Mask) -> np.ndarray:
     """On each boundary facet, how much its condition changes on the way to the true boundary."""
-    exterior, u, changes = discrete.exterior, discrete.pair.u, np.zeros(len(chosen))
-    evaluate = bc.fields.on(discrete.cells)
-    with collective_errors(discrete.cells.comm):
-        for block in exterior.blocks(chosen, discrete.facet_term.rule):
+    exterior, u, changes = form.exterior, form.pair.u, np.zeros(len(chosen))
+    evaluate = bc.fields.on(form.cells)
+    with collective_errors(form.cells.comm):
+        for block in exterior.blocks(chosen, form.facet_term.rule):
             direction, k, _ = natural_terms(evaluate(block), block)
             rows = zip(block.hessian(u), block.gradient(u)[0])
             change = dot([dot(row, direction) + k * slope for row, slope in rows], block.offsets)
@@ -48,30 +46,26 @@ def _curving_errors(discrete: GalerkinForm, bc: BoundaryPart, chosen: Mask) -> n
 
 
 def facet_masses(
-    discrete: GalerkinForm, derivatives: list[np.ndarray], gaps: np.ndarray
+    form: GalerkinForm, derivatives: list[np.ndarray], gaps: np.ndarray
 ) -> ResidualMasses:
     """Of a_e[∂ₙu], from each cell's own ∂ₙu and its largest error on the boundary. Collective."""
-    exterior, cells, bcs = discrete.exterior, discrete.cells, discrete.equation.bcs
+    exterior, cells, bcs = form.exterior, form.cells, form.equation.bcs
     areas = np.linalg.norm(area_normals(exterior.corners), axis=1) / (cells.dim - 1)
-    weights, (mass, peak) = (
-        discrete.facet_term.on_boundary * areas,
-        discrete.facet_term.jumps(derivatives),
-    )
+    weights = form.facet_term.on_boundary * areas
+    mass, peak = form.facet_term.jumps(derivatives)
     # An error on a Dirichlet facet is like a flux, of its size over the depth of the cell's centre.
     depths = cells.dim / (cells.dim + 1) * cells.volumes[exterior.cell_indices] / areas
     fluxes = bcs.dirichlet[exterior.ancestors] * gaps[exterior.cell_indices] / depths
-    fine, own = np.zeros((2, len(areas), 2 + len(discrete.nodes)))
+    fine, own = np.zeros((2, len(areas), 2 + len(form.nodes)))
     for bc, chosen in bcs.on(exterior, dirichlet=False):
         if bc.fields.program.inputs:
-            subcells, finer = (
-                exterior.subcells(chosen),
-                quadrature(simplex(cells.dim - 1), 2 * discrete.order + 4),
-            )
+            subcells = exterior.subcells(chosen)
+            finer = quadrature(simplex(cells.dim - 1), 2 * form.order + 4)
             subdivision = Subdivision(bc.features, cells, subcells, exterior.boundary.diameter)
-            fine += _condition_means(discrete, bc, subdivision.subcells, finer)
-            own += _condition_means(discrete, bc, subcells, discrete.facet_term.rule)
+            fine += _condition_means(form, bc, subdivision.subcells, finer)
+            own += _condition_means(form, bc, subcells, form.facet_term.rule)
         if exterior.boundary.curved:
-            fluxes += _curving_errors(discrete, bc, chosen)
+            fluxes += _curving_errors(form, bc, chosen)
 
     def by_cell(values: np.ndarray) -> np.ndarray:
         return np.bincount(exterior.cell_indices, weights * values, cells.count)
@@ -81,6 +75,6 @@ def facet_masses(
     narrow = effective_mass(fine[:, 0], peaks, np.ones(len(areas)), (cells.dim - 2) / 2)
     more, local = (by_cell(np.maximum(each - own[:, 0], 0)) for each in (fine[:, 0], narrow))
     moments = np.array(list(map(by_cell, (own - fine).T[2:]))) if fine.any() else None
-    to_nodes = orthonormal_expansion(discrete.pair.u.ufl_element(), cells.type)[0].T
+    to_nodes = orthonormal_expansion(form.pair.u.ufl_element(), cells.type)[0].T
     inconsistency = 0.0 if moments is None else to_nodes @ moments
     return ResidualMasses(mass + more, mass + local, peak, inconsistency, by_cell(fluxes))

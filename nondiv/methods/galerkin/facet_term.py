@@ -43,12 +43,10 @@ class FacetTerm:
         exterior: ExteriorFacets,
         blocks: Sequence[Block],
     ) -> None:
-        cells, self._exterior, self._blocks, self._degree = (
-            exterior.cells,
-            exterior,
-            blocks,
-            element.degree,
-        )
+        cells = exterior.cells
+        self._exterior = exterior
+        self._blocks = blocks
+        self._degree = element.degree
         self.rule = quadrature(simplex(cells.dim - 1), 2 * self._degree)
         self._facets = facets = CellFacets(cells, self.rule)
         self.sides = np.full((len(facets.rule.points), cells.count), 2, dtype=np.int8)
@@ -57,10 +55,8 @@ class FacetTerm:
         self._derivatives = []
         for index in (block.index for block in blocks):
             block, run = Block(cells, index, facets.rule), slice(index[0], index[-1] + 1)
-            (normal, measure), (*given, k, h) = (
-                block.facet_normals(facets.normals),
-                conditions[..., run],
-            )
+            normal, measure = block.facet_normals(facets.normals)
+            *given, k, h = conditions[..., run]
             direction = np.where(self.sides[:, run] == 2, normal, given)
             P = dict(enumerate(block.pull(list(direction)), 1)) | ({0: k.copy()} if k.any() else {})
             f = h.copy() if h.any() else 0.0

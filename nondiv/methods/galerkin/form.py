@@ -47,19 +47,22 @@ _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save
 class CellIntegrands:
     """For each block of cells, the integrands within them and on their own facets."""
 
-    inner: list[Integrand]
-    outer: list[Integrand]
+    in_cells: list[Integrand]
+    on_facets: list[Integrand]
     width: int  # Nodes of a cell.
 
     def cell_vectors(self, inside: list[np.ndarray], derivatives: list[np.ndarray]) -> np.ndarray:
         """From γ(Lu − f) and each cell's own ∂ₙu: the form on its basis, (nodes, cells)."""
-        rows = zip(self.inner, inside, self.outer, derivatives)
+        rows = zip(self.in_cells, inside, self.on_facets, derivatives)
         vectors = [inner.vectors(r) - outer.vectors(slope) for inner, r, outer, slope in rows]
         return join_blocks(vectors, self.width)
 
     def matrices(self) -> Iterator[np.ndarray]:
         """Minus those of the form, to have a positive diagonal."""
-        return (outer.matrices() - inner.matrices() for inner, outer in zip(self.inner, self.outer))
+        return (
+            outer.matrices() - inner.matrices()
+            for inner, outer in zip(self.in_cells, self.on_facets)
+        )
 
 
 class GalerkinForm(Discretisation):
@@ -68,7 +71,7 @@ class GalerkinForm(Discretisation):
     Attributes:
         blocks: The owned cells, with the points of the form's rule.
         terms: For each block, the data times γ.
-        form, solved: With the present controls, and with those of the last solve.
+        integrands, solved: With the present controls, and with those of the last solve.
         nodes: Those of each owned cell, (nodes, cells).
         inverse: That of the last matrix, until `close`.
     """
@@ -111,7 +114,7 @@ class GalerkinForm(Discretisation):
                 [each.A for each in self.terms], self.equation.continuous
             )
         inner = list(map(self._integrand, self.blocks, self.terms))
-        self.form = CellIntegrands(inner, self.facet_term.integrands, len(self.nodes))
+        self.integrands = CellIntegrands(inner, self.facet_term.integrands, len(self.nodes))
 
     def _integrand(self, block: Block, terms: Terms) -> Integrand:
         """γ(Lu − f)(v − τb·∇v)."""
@@ -129,8 +132,8 @@ class GalerkinForm(Discretisation):
     def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
         nodal = [self.pair.u.x.array[self.nodes[:, block.index]] for block in self.blocks]
-        inside = [inner.residual(u) for inner, u in zip(self.form.inner, nodal)]
-        return inside, [outer.residual(u) for outer, u in zip(self.form.outer, nodal)]
+        inside = [inner.residual(u) for inner, u in zip(self.integrands.in_cells, nodal)]
+        return inside, [outer.residual(u) for outer, u in zip(self.integrands.on_facets, nodal)]
 
     def assembled(self, vectors: np.ndarray) -> np.ndarray:
         """The sums at the nodes of the cells' vectors, (nodes, cells). Collective."""
@@ -138,10 +141,10 @@ class GalerkinForm(Discretisation):
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         self.close()
-        self.solved = self.form
+        self.solved = self.integrands
         if self.equation.linear:  # The blocks' points take memory, and are not read again.
             self.blocks[:] = [Block(self.cells, each.index, each.rule) for each in self.blocks]
-        unknowns, matrix = [self._u.unknown()], {(0, 0): self.form.matrices}
+        unknowns, matrix = [self._u.unknown()], {(0, 0): self.integrands.matrices}
         problem = LinearProblem(
             unknowns, matrix, {}, self._symmetric, (), self.multigrid_difficulty
         )
@@ -153,7 +156,9 @@ class GalerkinForm(Discretisation):
         u, changes, iterations, share = self.pair.u, list[float](), 0, _PASS
         while len(changes) < (_MOST_PASSES if self.equation.linear else 1):
             before = u.x.array.copy()
-            self.inverse(self.assembled(self.form.cell_vectors(*self.residuals())), u, share, False)
+            self.inverse(
+                self.assembled(self.integrands.cell_vectors(*self.residuals())), u, share, False
+            )
             changes.append(global_max(self.cells.comm, np.abs(u.x.array - before)))
             iterations += solver.iterations
             enough = 0.1 * accuracy.absolute or _FIRST_SOLVE * changes[0]
@@ -179,7 +184,7 @@ class GalerkinForm(Discretisation):
         """A factorisation serves six solves, so it pays up to larger sizes; the more so if A is
         anisotropic, or the drift dominates. Collective."""
         anisotropy = self._anisotropy if self.cells.dim == 2 else 1.0
-        upwind = any(len(inner.Q) > 1 for inner in self.form.inner)
+        upwind = any(len(inner.Q) > 1 for inner in self.integrands.in_cells)
         return 1.8 * anisotropy * (4 if anywhere(self.cells.comm, upwind) else 1)
 
     @property

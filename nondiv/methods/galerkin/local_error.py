@@ -15,10 +15,10 @@ _MILDEST = 2.5  # λ² at most, so that no more is gained than was measured.
 class CellMeans:
     """The means of γA and γc over each cell."""
 
-    def __init__(self, discrete: GalerkinForm) -> None:
-        self._cells, self._degree, dim = discrete.cells, discrete.order, discrete.cells.dim
+    def __init__(self, form: GalerkinForm) -> None:
+        self._cells, self._degree, dim = form.cells, form.order, form.cells.dim
         rows = []
-        for block, terms in zip(discrete.blocks, discrete.terms):
+        for block, terms in zip(form.blocks, form.terms):
             entries = [*flatten(terms.A), 0.0 if terms.c is None else terms.c]
             rows.append(np.broadcast_arrays(*map(cell_mean, entries), block.index)[:-1])
         means = join_blocks(rows, dim * dim + 1)
@@ -26,16 +26,14 @@ class CellMeans:
         self.diffusivity = np.trace(A) / dim
         self._regular = SEMI_DEFINITE * self.diffusivity * np.eye(dim)[..., None]
         self._A = A + self._regular
-        owners, self._elliptic = (
-            discrete.exterior.cell_indices,
-            np.ones(discrete.cells.count, dtype=bool),
-        )
-        vanishes = discrete.facet_term.on_boundary < SEMI_DEFINITE * self.diffusivity[owners]
+        owners = form.exterior.cell_indices
+        self._elliptic = np.ones(form.cells.count, dtype=bool)
+        vanishes = form.facet_term.on_boundary < SEMI_DEFINITE * self.diffusivity[owners]
         self._elliptic[owners[vanishes]] = False
         # In 3D, local_T allows for edges at which u is like r^⅓. With a bound, none is worse than
         # the r^λ of the flattest one, and measured errors are smaller by about λ².
-        regular = dim == 3 and not discrete.equation.why_no_bound(discrete.equation.cordes)
-        self._regularity = min(discrete.equation.corner_exponent**2, _MILDEST) if regular else 1.0
+        regular = dim == 3 and not form.equation.why_no_bound(form.equation.cordes)
+        self._regularity = min(form.equation.corner_exponent**2, _MILDEST) if regular else 1.0
 
     def diffusion_deficit(self, A: Matrix, index: np.ndarray) -> Values:
         """About how many times γA at points of these cells is below its mean, in some direction.

@@ -15,14 +15,14 @@ _LASTING = 0.01  # c, times the time to drift across the domain. With more, a tr
 _WEAKEST = 0.01  # Of the mean diffusion. Less counts as this much, or no cell would ever do.
 
 
-def unresolved_traps(discrete: GalerkinForm, means: CellMeans) -> Mask:
-    """Where the drift pushes against a wall that does not absorb, or into a sink; and crosses a
-    k-th of the cell faster than the diffusion does. A control's drift jumps, and is not judged."""
-    cells, exterior, dim = discrete.cells, discrete.exterior, discrete.cells.dim
-    if not (discrete.equation.cordes.drift_max and discrete.equation.linear):
+def unresolved_traps(form: GalerkinForm, means: CellMeans) -> Mask:
+    """Where the drift pushes against a side that does not absorb, or into a sink; and crosses a
+    k-th of the cell faster than the diffusion does. A control's drift jumps, and is left out."""
+    cells, exterior, dim = form.cells, form.exterior, form.cells.dim
+    if not (form.equation.cordes.drift_max and form.equation.linear):
         return np.zeros(cells.count, dtype=bool)
     rows: list[np.ndarray] = []
-    for block, terms in zip(discrete.blocks, discrete.terms):
+    for block, terms in zip(form.blocks, form.terms):
         assert terms.b is not None
         b = np.array([np.broadcast_to(entry, block.shape) for entry in terms.b])
         mean, points = b.mean(axis=1), block.rule.points
@@ -36,19 +36,17 @@ def unresolved_traps(discrete: GalerkinForm, means: CellMeans) -> Mask:
     table = join_blocks(rows, dim + 2)
     mean, (spread, divergence) = table[:dim], table[dim:]
     sink = (divergence < 0) & (spread > np.linalg.norm(mean, axis=0))
-    traps = sink & (-divergence * cells.sizes**2 > dim * discrete.order * means.diffusivity)
+    traps = sink & (-divergence * cells.sizes**2 > dim * form.order * means.diffusivity)
 
     normals = exterior.boundary.normal_at(exterior.ancestors, exterior.corners.mean(axis=1))
     speed = np.sum(mean.T[exterior.cell_indices] * normals, axis=1)
     across = np.maximum(
-        discrete.facet_term.on_boundary, _WEAKEST * means.diffusivity[exterior.cell_indices]
+        form.facet_term.on_boundary, _WEAKEST * means.diffusivity[exterior.cell_indices]
     )
-    pushed = speed * cells.sizes[exterior.cell_indices] > discrete.order * across
-    traps[exterior.cell_indices[pushed & ~discrete.equation.bcs.dirichlet[exterior.ancestors]]] = (
-        True
-    )
+    pushed = speed * cells.sizes[exterior.cell_indices] > form.order * across
+    traps[exterior.cell_indices[pushed & ~form.equation.bcs.dirichlet[exterior.ancestors]]] = True
     # With a c that is not small, even a perfect trap holds little.
     return traps & (
         means.reaction * exterior.boundary.diameter
-        < _LASTING * discrete.equation.cordes.drift_max * means.diffusivity
+        < _LASTING * form.equation.cordes.drift_max * means.diffusivity
     )

@@ -28,7 +28,7 @@ class _Facets:
 
 
 class BoundaryPenalty:
-    """firmness·(k²ρ²/h)(B, B′) on the facets with a condition B = 0 on ∇u. Collective."""
+    """penalty_factor·(k²ρ²/h)(B, B′) on the facets with a condition B = 0 on ∇u. Collective."""
 
     def __init__(
         self,

@@ -126,10 +126,8 @@ class WeightedForm(Discretisation):
             self.equation.cordes.drift_max or "b" in self.equation.time_dependent
         )
         unknowns = [self._w.unknown(), self._u.unknown()]
-        squares, multigrid_difficulty = (
-            self.penalty.terms(self.pair),
-            self.multigrid_difficulty * _DIFFICULTY,
-        )
+        squares = self.penalty.terms(self.pair)
+        multigrid_difficulty = self.multigrid_difficulty * _DIFFICULTY
         return LinearProblem(unknowns, matrix, load, symmetric, squares, multigrid_difficulty)
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:

@@ -33,7 +33,7 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
         super().__init__(method, equation, cells, degree - embedded)
 
         self.coupled = True
-        # Or u would leak through reflecting walls while it is rough. The embedded one leaks more.
+        # Or u would leak through reflecting sides while it is rough. The embedded one leaks more.
         self.penalty_factor = 25.0 if embedded else 100.0
         self._solver, self._shift = LinearSolver(), 0.0
         element = orthonormal_element(cells.type, self.order)

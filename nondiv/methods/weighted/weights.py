@@ -39,20 +39,21 @@ class Weights:
         rows = np.column_stack([cells.sizes, reaction, np.ones(cells.count)])
         rows = np.repeat(rows, cells.dim + 1, axis=0)
         sums = sum_at_nodes(space, space.dofmap.list[: cells.count].ravel(), rows)
-        floor, reaction = sums[:, 0] / sums[:, 2] / degree, sums[:, 1] / sums[:, 2]
+        least_size, reaction = sums[:, 0] / sums[:, 2] / degree, sums[:, 1] / sums[:, 2]
 
         distance = distance_to(
             vertices[on_boundary(space, cells, bcs.dirichlet[exterior.ancestors])]
         )
         reach = diameter / 4
         corner = (
-            reach * ((distance_to(_open_corners(bcs, exterior)) + floor) / reach) ** _CORNER_POWER
+            reach
+            * ((distance_to(_open_corners(bcs, exterior)) + least_size) / reach) ** _CORNER_POWER
         )
-        rho = np.minimum(np.minimum(distance + floor, corner), diameter / 2)
+        rho = np.minimum(np.minimum(distance + least_size, corner), diameter / 2)
         self.rho, self.omega = fem.Function(space), fem.Function(space)
         self.rho.x.array[:] = rho / np.maximum(1.0, rho * np.sqrt(np.maximum(reaction, 0)))
         self.omega.x.array[:] = np.minimum(
-            1.0, (distances(vertices, jumps) + floor) / (JUMP_REACH * diameter)
+            1.0, (distances(vertices, jumps) + least_size) / (JUMP_REACH * diameter)
         )
 
 
