@@ -146,6 +146,16 @@ def test_examples_and_links_in_the_docs(page, folder, monkeypatch):
         )
 
 
+def test_the_architecture_names_what_exists():
+    for row in (ROOT / "docs/architecture.md").read_text().splitlines():
+        words = re.findall(r"`([\w./]+)`", row)
+        paths = [ROOT / "nondiv" / word for word in words if re.fullmatch(r"[^n].*/.*\.py", word)]
+        text = "".join(path.read_text() for path in paths)
+        if row.startswith("|") and len(paths) == 1 and row.endswith("` |"):
+            names = [word.split(".")[-1] for word in words if "/" not in word][-1:]
+            assert all(re.search(rf"(def|class) {name}\b", text) for name in names), row
+
+
 def test_the_reference_names_everything_that_is_exported():
     text = (ROOT / "docs/reference.md").read_text()
     assert [name for name in nondiv.__all__ if not re.search(rf"`{name}\b", text)] == []

@@ -12,7 +12,8 @@ import numpy as np
 from nondiv.adaptivity.refine import CannotRefine, MeshAndMethod
 from nondiv.adaptivity.solution import Solution, State
 from nondiv.adaptivity.stability import COARSE_DOFS, Unstable
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler, sampler_for
 from nondiv.estimators.approximation import Approximation, Pair

@@ -1,11 +1,13 @@
 """What a method hands to the linear solver."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from nondiv.algebra.assembly import CellMatrices
 from nondiv.algebra.constraints import Constraint
@@ -87,3 +89,24 @@ class LinearProblem:
     def size(self) -> int:
         """The number of free unknowns on all ranks."""
         return sum(unknown.constraint.size for unknown in self.unknowns)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.unknowns[0].function.function_space.mesh
+
+    def bytes_needed(self, direct: bool) -> float:
+        """A rough figure for the peak memory of a solve, from fits to measured runs."""
+        widths = [each.function.function_space.element.space_dimension for each in self.unknowns]
+        dim, size = self.mesh.topology.dim, max(self.size, 2)
+        entries = sum(widths[i] * widths[j] for i, j in self.matrix)
+        entries *= (0.65 if dim == 2 else 0.38) * self.mesh.topology.index_map(dim).size_global
+        fill = 6 * size * math.log2(size) if dim == 2 else 25 * size ** (4 / 3)
+        return 30 * entries + 400 * size + direct * 8 * fill * (1 if self.symmetric else 2)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Iteration stops when the energy of the error is below either tolerance."""
+
+    relative: float
+    absolute: float = 0.0

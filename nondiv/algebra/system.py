@@ -39,7 +39,7 @@ class System(ExitStack):
         super().__init__()
         self._for_solver = False
         self.problem, self.unknowns = problem, problem.unknowns
-        self.comm = self.unknowns[0].function.function_space.mesh.comm
+        self.comm = problem.mesh.comm
         self.callback(PETSc.garbage_cleanup, self.comm)
         self.P = [
             self.keep(

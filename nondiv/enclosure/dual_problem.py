@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.algebra.linear_problem import LinearProblem
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy, LinearProblem
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import reference_operator
 from nondiv.evaluation.blocks import blocks

@@ -5,8 +5,8 @@ from functools import cache, cached_property, partial
 
 import ufl
 
-from nondiv.algebra.linear_problem import LinearProblem
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy, LinearProblem
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Approximation, Lift, Pair
 from nondiv.evaluation.quadrature_rules import quadrature

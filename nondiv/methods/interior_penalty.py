@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem, la
 
 from nondiv.algebra.jit import compiled
-from nondiv.algebra.linear_problem import LinearProblem
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy, LinearProblem
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.meshes.cells import Cells, corners_of

@@ -9,7 +9,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Approximation, Pair

@@ -5,6 +5,7 @@ history.json last, and only then is the subfolder before it removed.
 """
 
 import contextlib
+import logging
 import os
 import re
 import shutil
@@ -21,7 +22,7 @@ from nondiv.meshes.background import BackgroundMesh
 from nondiv.output import records
 from nondiv.support.errors import InputError, OutputError
 from nondiv.support.locks import lock
-from nondiv.support.parallel import Comm, collective_errors
+from nondiv.support.parallel import Comm, collective_errors, log
 from nondiv.support.types import Points, Record
 
 FIGURES = ("history", "u", "mesh", "indicators", "control", "surface")
@@ -67,6 +68,8 @@ class Folder:
             self.close()
             raise
         self.record, self.history = comm.bcast(stored)
+        if resume and not self.record:
+            log(comm, logging.WARNING, f"{path} holds no run to resume; starting a new one.")
 
     def close(self) -> None:
         """Release the lock."""

@@ -140,8 +140,7 @@ def run(
         if record:
             method = method or from_description(record["method"], METHODS)
             marking = marking or from_description(record["marking"], MARKINGS)
-        elif resume:
-            log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
+
         goals = with_stored_settings(
             folder.comm, record, tol=tol, value_tol=value_tol, at=at, max_dofs=max_dofs
         )

@@ -1,6 +1,5 @@
 """A time-dependent run that keeps each requested time in a folder, and can be resumed."""
 
-import logging
 import shutil
 import zipfile
 from collections.abc import Callable
@@ -26,7 +25,7 @@ from nondiv.output.folder import ANIMATION, SERIES, Folder, replacing
 from nondiv.output.run import describe, domain_key, from_description, with_stored_settings
 from nondiv.support import checks
 from nondiv.support.errors import InputError, OutputError
-from nondiv.support.parallel import allreduce, collective_errors, log
+from nondiv.support.parallel import allreduce, collective_errors
 from nondiv.support.types import Datum, Record
 from nondiv.timestepping.checkpoint import Checkpoint
 from nondiv.timestepping.evolve import VALUE_TOL, Evolution, outcome, time_loop_for
@@ -148,8 +147,7 @@ def run_series(
         record = folder.record
         if record and "times" not in record:
             raise folder.mismatch("of a stationary problem")
-        if resume and not record:
-            log(folder.comm, logging.WARNING, f"{out} holds no run to resume; starting a new one.")
+
         goals = with_stored_settings(folder.comm, record, value_tol=value_tol, max_dofs=max_dofs)
         defaults = {"value_tol": VALUE_TOL, "max_dofs": MAX_DOFS}
         goals = defaults | {key: goal for key, goal in goals.items() if goal is not None}

@@ -6,7 +6,7 @@ from dolfinx import mesh
 from support import A2, COMM, grid, name, wave
 
 import nondiv
-from nondiv.algebra import solver
+from nondiv.algebra import petsc_options, solver
 from nondiv.gallery import paper
 
 MULTIGRID = {"pc_type": "mg", "ksp_rtol": 1e-8}
@@ -75,7 +75,7 @@ def test_a_stalled_iteration_falls_back(monkeypatch, caplog):
         return [[1, s], [s, 1]]
 
     monkeypatch.setattr(solver, "DIRECT_UP_TO", {2: 100})
-    monkeypatch.setattr(solver, "_STALLED", 10)
+    monkeypatch.setattr(petsc_options, "_STALLED", 10)
     problem = nondiv.Problem(grid(16), A, exact=paper.smooth_solution)
     fallen, direct = (
         nondiv.solve(problem, nondiv.Gradient(2), petsc_options=o) for o in (None, DIRECT)

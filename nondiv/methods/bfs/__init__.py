@@ -6,8 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nondiv.algebra.linear_problem import LinearProblem, Unknown
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy, LinearProblem, Unknown
+from nondiv.algebra.solver import LinearSolver
 from nondiv.data.smooth_data import inward
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Approximation, Lift, Pair, SmoothJet

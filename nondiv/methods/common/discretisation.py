@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Protocol
 
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms

@@ -3,7 +3,8 @@
 import numpy as np
 from dolfinx import fem
 
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.sampling import Sampler
 from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.quadrature_rules import quadrature

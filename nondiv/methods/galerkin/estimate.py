@@ -6,40 +6,34 @@ m_T, and the root mean square osc_T(z) of the part of z of the highest degree k,
 
     pollution = Σ_T m_T osc_T(z),        local_T = m_T |T|^(2/d − 1) / (4k (det γA)^(1/d)).
 
-The estimate is a multiple of each, and of the response to what the form's quadrature has missed.
+The estimate is 5 max local_T + 8 pollution + 2 × the response to what the form's quadrature has
+missed. m_T is in `cell_residuals.py` and `facet_residuals.py`, and local_T in `local_error.py`.
 """
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import basix
 import numpy as np
-from dolfinx import fem
 
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
 from nondiv.estimators.estimate import Estimate, ValueEstimate, estimator_from
-from nondiv.evaluation.blocks import orthonormal_expansion
 from nondiv.evaluation.integrands import join_blocks
-from nondiv.evaluation.locate import PointEvaluator
-from nondiv.evaluation.quadrature_rules import polynomial_count
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.dirichlet import JUMP_REACH
+from nondiv.methods.galerkin.adjoint import ROUGHLY, AdjointSolver, InCells, point_loads
 from nondiv.methods.galerkin.cell_residuals import ResidualMasses, cell_masses, unit_load_residual
 from nondiv.methods.galerkin.facet_residuals import facet_masses
 from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.methods.galerkin.traps import unresolved_traps
-from nondiv.support.parallel import allreduce, anywhere, global_max, normalised
-from nondiv.support.types import Mask, Points
+from nondiv.support.parallel import Comm, allreduce, anywhere, global_max, normalised
+from nondiv.support.types import Points
 
 # At the tip of a slit, the worst of corners, the errors reach 4 and 4.5 times the formulas.
 _LOCAL, _POLLUTION = 5.0, 8.0
 _INCONSISTENCY = 2.0  # That response is itself computed on this mesh.
 _ROUNDING = 1e-12  # Of u. No mesh gets far below it.
-_MOST_ADJOINTS = 16  # More points share them, which raises the estimate.
-_ROUGHLY = 0.1  # The accuracy of an iterative solve whose result is itself an error.
 
 
 class _Residual(NamedTuple):
@@ -55,133 +49,6 @@ class _Residual(NamedTuple):
     facets: ResidualMasses
     cell_vectors: np.ndarray
     gaps: np.ndarray
-
-
-@dataclass(frozen=True)
-class _InCells:
-    """A function in each cell: its nodal values, its root mean square, and osc_T."""
-
-    nodal: np.ndarray
-    size: np.ndarray
-    oscillation: np.ndarray
-
-
-class _Solves:
-    """Solves with the level's matrix, for loads given as each cell's vector. Collective."""
-
-    def __init__(self, form: GalerkinForm) -> None:
-        self._form, cells, space = form, form.cells, form.pair.u.function_space
-        self._function, volume = fem.Function(space), basix.cell.volume(cells.type)
-        self._expand = orthonormal_expansion(space.ufl_element(), cells.type)[0] / math.sqrt(volume)
-        self._lower = polynomial_count(form.order - 1, cells.dim)
-
-    def in_cells(self, function: fem.Function) -> _InCells:
-        nodal = function.x.array[self._form.nodes]
-        squares = (self._expand @ nodal) ** 2
-        return _InCells(nodal, *np.sqrt([squares.sum(axis=0), squares[self._lower :].sum(axis=0)]))
-
-    def sources(self, masses: np.ndarray) -> np.ndarray:
-        """The load of these masses, each spread evenly over its cell."""
-        return self._expand[0][:, None] * masses
-
-    def adjoint(self, load: np.ndarray) -> _InCells:
-        # The highest degree must stand out from the error of iteration, summed over all cells.
-        return self.in_cells(self.solve(load, _ROUGHLY / self._form.cells.global_count, True))
-
-    def peak(self, load: np.ndarray, cells: Mask) -> float:
-        """The size of the response in the given cells."""
-        nodal = self.solve(load, _ROUGHLY, False).x.array[self._form.nodes[:, cells]]
-        return global_max(self._form.cells.comm, np.abs(nodal))
-
-    def solve(self, load: np.ndarray, accuracy: float, adjoint: bool) -> fem.Function:
-        self._function.x.array[:] = 0.0
-        self._form.inverse(self._form.assembled(load), self._function, accuracy, adjoint)
-        return self._function
-
-
-def _point_loads(form: GalerkinForm, points: Points) -> tuple[np.ndarray, Mask]:
-    """The loads of the points' adjoints, and the cells whose local errors count. Collective.
-
-    Those are the cells that hold a point, and their neighbours: z cannot show how close a point
-    lies to a singular corner of its own cell.
-    """
-    loads = np.zeros((min(len(points), _MOST_ADJOINTS), *form.nodes.shape))
-    held = np.zeros(form.nodes.shape)
-    for rows, cells, basis in PointEvaluator(form.pair.u, form.exterior.boundary).basis_at(points):
-        np.add.at(loads.transpose(0, 2, 1), (rows % _MOST_ADJOINTS, cells), basis.T)
-        held[:, cells] = 1.0
-    return loads, form.assembled(held)[form.nodes].any(axis=0)
-
-
-def _adjoint_of_mean(form: GalerkinForm, solves: _Solves) -> tuple[_InCells, np.ndarray, float]:
-    """z for the mean of u; each cell's part in the relative error of ∫z; and the part of rounding.
-
-    The estimate needs a z that is about right. ∫z is also the mean of the exit time w, which solves
-    γLw = −1. So its error shows, whatever the data, if the solve misses an amplification.
-    """
-    comm = form.cells.comm
-    mean = solves.sources(normalised(comm, form.cells.volumes))
-    load = join_blocks([term.vectors(1.0) for term in form.solved.in_cells], len(mean))
-    w = solves.solve(load, _ROUGHLY**2, False).x.array[form.nodes]
-    (mass, cell_vectors), average = unit_load_residual(form, w), np.sum(mean * w)
-    del load, w  # Memory peaks while the matrix is transposed.
-    z = solves.adjoint(mean)
-    size, rounding = np.abs(allreduce(comm, [average, np.sum(cell_vectors * z.nodal)])).tolist()
-    if size == 0:  # There are no unknowns.
-        return z, np.ones(len(mass)), 0.0
-    return z, _POLLUTION * mass * z.oscillation / size, _INCONSISTENCY * rounding / size
-
-
-def _values(
-    form: GalerkinForm, residual: _Residual, means: CellMeans, at: Points | None
-) -> ValueEstimate:
-    cells, comm, solves = form.cells, form.cells.comm, _Solves(form)
-    u, (inside, facets, cell_vectors, gaps) = solves.in_cells(form.pair.u), residual
-    loads, counted = (
-        (u.nodal[:0], form.dirichlet.resolvable) if at is None else _point_loads(form, at)
-    )
-    beyond_form, sources = (
-        inside.inconsistency + facets.inconsistency,
-        inside.sources + facets.sources,
-    )
-    inconsistency = solves.peak(cell_vectors + beyond_form, counted)
-    of_mean, adjoint_error, rounding = _adjoint_of_mean(form, solves)
-    far, (pollution, inconsistency_by_cell) = 0.0, np.zeros((2, cells.count))
-    for z in [of_mean] if at is None else map(solves.adjoint, loads):
-        own = (inside.mass + facets.mass) * z.oscillation + sources * z.size
-        far, pollution = max(far, float(allreduce(comm, own.sum()))), np.maximum(pollution, own)
-        inconsistency_by_cell += np.abs(np.sum(beyond_form * z.nodal, axis=0))
-    if at is None:
-        # That is the mean of the pollution, which peaks where the diffusion is trapped. The sources
-        # that have this mean show how high.
-        masses = np.divide(pollution, z.size, out=np.zeros(cells.count), where=z.size > 0)
-        far = max(far, solves.peak(solves.sources(masses), counted))
-
-    local = means.local_errors(
-        inside.effective + facets.effective, (inside.peak, facets.peak), u.oscillation
-    )
-    local = counted * (_LOCAL * local + gaps)
-    far = _POLLUTION * far
-    inconsistency = _INCONSISTENCY * inconsistency
-    largest_local = _largest_with_place(cells, local)
-    relative = float(allreduce(comm, adjoint_error.sum())) + rounding
-    value = (largest_local[0] + far + inconsistency) * max(relative, 1.0)
-    span = global_max(comm, np.abs(u.nodal))
-    traps = unresolved_traps(form, means)
-    trusted = relative <= 1 and not anywhere(comm, traps)
-    return ValueEstimate(
-        value=value,
-        local=local,
-        pollution=far * normalised(comm, pollution)
-        + inconsistency * normalised(comm, inconsistency_by_cell),
-        span=span,
-        from_adjoint=True,
-        adjoint_error=None if trusted else adjoint_error + traps,
-        at_points=at is not None,
-        rounding_limited=rounding > 1 or (trusted and value < _ROUNDING * span),
-        largest_local=largest_local if at is None else None,
-        jumps=form.dirichlet.jumps,
-    )
 
 
 def estimate_galerkin(
@@ -201,9 +68,93 @@ def estimate_galerkin(
     squares = scaled_mass**2 / reach + gaps**2 * reach
     squares *= np.minimum(form.dirichlet.from_jumps / JUMP_REACH, 1.0)
     estimator = estimator_from(cells.comm, squares)
-    of_u, cordes = _values(form, residual, means, at), sampler.constants(known, form.cordes)
+    of_u, cordes = (
+        _estimate_values(form, residual, means, at),
+        sampler.constants(known, form.cordes),
+    )
     caveat = form.equation.why_no_bound(cordes)
     return Estimate(squares, estimator, estimator, squares, caveat, inside.errors, cordes, of_u)
+
+
+def _estimate_values(
+    form: GalerkinForm, residual: _Residual, means: CellMeans, at: Points | None
+) -> ValueEstimate:
+    comm, solves, (inside, facets, cell_vectors, gaps) = (
+        form.cells.comm,
+        AdjointSolver(form),
+        residual,
+    )
+    u, loads, counted = solves.in_cells(form.pair.u), None, form.dirichlet.resolvable
+    if at is not None:
+        loads, counted = point_loads(form, at)
+    missed = solves.peak(cell_vectors + (inside.inconsistency + facets.inconsistency), counted)
+    of_mean, adjoint_error, rounding = _adjoint_of_mean(form, solves)
+    adjoints = [of_mean] if loads is None else map(solves.adjoint, loads)
+    far, pollution, missed_by_cell = _pollution(comm, residual, adjoints)
+    if at is None:
+        # That is the mean of the pollution, which peaks where the diffusion is trapped. The sources
+        # that have this mean show how high.
+        size = of_mean.size
+        masses = np.divide(pollution, size, out=np.zeros(len(size)), where=size > 0)
+        far = max(far, solves.peak(solves.sources(masses), counted))
+
+    masses, peaks = inside.effective + facets.effective, (inside.peak, facets.peak)
+    local = counted * (_LOCAL * means.local_errors(masses, peaks, u.oscillation) + gaps)
+    far, missed = _POLLUTION * far, _INCONSISTENCY * missed
+    largest_local = _largest_with_place(form.cells, local)
+    relative = float(allreduce(comm, adjoint_error.sum())) + rounding
+    value = (largest_local[0] + far + missed) * max(relative, 1.0)
+    span, traps = global_max(comm, np.abs(u.nodal)), unresolved_traps(form, means)
+    trusted = relative <= 1 and not anywhere(comm, traps)
+    return ValueEstimate(
+        value=value,
+        local=local,
+        pollution=far * normalised(comm, pollution) + missed * normalised(comm, missed_by_cell),
+        span=span,
+        from_adjoint=True,
+        adjoint_error=None if trusted else adjoint_error + traps,
+        at_points=at is not None,
+        rounding_limited=rounding > 1 or (trusted and value < _ROUNDING * span),
+        largest_local=largest_local if at is None else None,
+        jumps=form.dirichlet.jumps,
+    )
+
+
+def _pollution(
+    comm: Comm, residual: _Residual, adjoints: Iterable[InCells]
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The largest Σ_T m_T osc_T(z) of the adjoints; each cell's largest term; and each cell's part
+    in what the form's quadrature has missed."""
+    inside, facets = residual.inside, residual.facets
+    mass, sources = inside.mass + facets.mass, inside.sources + facets.sources
+    inconsistency = inside.inconsistency + facets.inconsistency
+    largest, (terms, missed) = 0.0, np.zeros((2, len(mass)))
+    for z in adjoints:
+        own = mass * z.oscillation + sources * z.size
+        largest, terms = max(largest, float(allreduce(comm, own.sum()))), np.maximum(terms, own)
+        missed += np.abs(np.sum(inconsistency * z.nodal, axis=0))
+    return largest, terms, missed
+
+
+def _adjoint_of_mean(
+    form: GalerkinForm, solves: AdjointSolver
+) -> tuple[InCells, np.ndarray, float]:
+    """z for the mean of u; each cell's part in the relative error of ∫z; and the part of rounding.
+
+    The estimate needs a z that is about right. ∫z is also the mean of the exit time w, which solves
+    γLw = −1. So its error shows, whatever the data, if the solve misses an amplification.
+    """
+    comm = form.cells.comm
+    mean = solves.sources(normalised(comm, form.cells.volumes))
+    load = join_blocks([term.vectors(1.0) for term in form.solved.in_cells], len(mean))
+    w = solves.solve(load, ROUGHLY**2, False).x.array[form.nodes]
+    (mass, cell_vectors), average = unit_load_residual(form, w), np.sum(mean * w)
+    del load, w  # Memory peaks while the matrix is transposed.
+    z = solves.adjoint(mean)
+    size, rounding = np.abs(allreduce(comm, [average, np.sum(cell_vectors * z.nodal)])).tolist()
+    if size == 0:  # There are no unknowns.
+        return z, np.ones(len(mass)), 0.0
+    return z, _POLLUTION * mass * z.oscillation / size, _INCONSISTENCY * rounding / size
 
 
 def _largest_with_place(cells: Cells, values: np.ndarray) -> tuple[float, list[float]]:

@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nondiv.algebra.linear_problem import LinearProblem
-from nondiv.algebra.solver import Accuracy, Inverse, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy, LinearProblem
+from nondiv.algebra.solver import Inverse, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms, upper
 from nondiv.equations.sampling import ActiveTerms
@@ -110,9 +110,7 @@ class GalerkinForm(Discretisation):
             entries = [list(map(cellwise_if_constant, sample(block))) for block in self.blocks]
         self.terms = [Terms.from_entries(each, self.cells.dim) for each in entries]
         if not self._frozen:
-            self.facet_term.set_coefficient(
-                [each.A for each in self.terms], self.equation.continuous
-            )
+            self.facet_term.set_coefficient([t.A for t in self.terms], self.equation.continuous)
         inner = list(map(self._integrand, self.blocks, self.terms))
         self.integrands = CellIntegrands(inner, self.facet_term.integrands, len(self.nodes))
 
@@ -144,15 +142,16 @@ class GalerkinForm(Discretisation):
         self.solved = self.integrands
         if self.equation.linear:  # The blocks' points take memory, and are not read again.
             self.blocks[:] = [Block(self.cells, each.index, each.rule) for each in self.blocks]
-        unknowns, matrix = [self._u.unknown()], {(0, 0): self.integrands.matrices}
-        problem = LinearProblem(
-            unknowns, matrix, {}, self._symmetric, (), self.multigrid_difficulty
-        )
+        matrix, difficulty = {(0, 0): self.integrands.matrices}, self.multigrid_difficulty
+        problem = LinearProblem([self._u.unknown()], matrix, {}, self._symmetric, (), difficulty)
         if self.cells.dim == 2:
             problem = replace(problem, restart=_RESTART)
         self.inverse = self.enter_context(solver.inverse(problem))
-        # Further passes restore what iteration has left, and what rounding in the matrix takes
-        # from a weakly held constant. Policy iteration makes its own.
+        self._correct(solver, accuracy)
+
+    def _correct(self, solver: LinearSolver, accuracy: Accuracy) -> None:
+        """Iterative refinement. Further passes restore what iteration has left, and what rounding
+        in the matrix takes from a weakly held constant. Policy iteration makes its own."""
         u, changes, iterations, share = self.pair.u, list[float](), 0, _PASS
         while len(changes) < (_MOST_PASSES if self.equation.linear else 1):
             before = u.x.array.copy()

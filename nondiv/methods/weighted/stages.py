@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from nondiv.algebra.solver import Accuracy, LinearSolver
+from nondiv.algebra.linear_problem import Accuracy
+from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms
 from nondiv.equations.sampling import sampler_for
