@@ -42,7 +42,7 @@ class Discrete:
     def monomials(self, points):
         axes = [[np.ones_like(axis)] for axis in np.moveaxis(points, -1, 0)]
         for axis, powers in zip(np.moveaxis(points, -1, 0), axes):
-            powers += itertools.sum_at_nodes(self.degree * [axis], np.multiply)
+            powers += itertools.accumulate(self.degree * [axis], np.multiply)
         return np.stack([math.prod(a[i] for a, i in zip(axes, p)) for p in self.powers], -1)
 
     def __call__(self, cells, points):

@@ -121,22 +121,27 @@ class AdaptiveRun:
                 on_level(mesh, solution)
 
         def run(
-            method: Scheme, first: BackgroundMesh | None, values: ValueGoal | None
+            method: Scheme, first: BackgroundMesh, values: ValueGoal | None
         ) -> tuple[Solution, str]:
-            mesh = MeshAndMethod(self.equation, method, first or method.first_mesh(self.equation))
+            mesh = MeshAndMethod(self.equation, method, first)
             solution, reason = self._loop(Goals(self._goals, values), record, known).run(
                 mesh, history
             )
             unstable = reason == "precision" and stability.fails(method, solution, last=True)
             return solution, "stalled" if unstable else reason
 
+        first = background or self.method.first_mesh(self.equation)  # Which may refuse at once.
         try:
-            solution, reason = run(self.method, background, self._value_goal())
+            solution, reason = run(self.method, first, self._value_goal())
         except Unstable as cause:
             message = f"Going on with Weighted: the Galerkin form is unstable here, and {cause}."
             log(self._comm, logging.WARNING, message)
             method = self.method.fallback(self.equation) or self.method
-            solution, reason = run(method, None, self._cross_check(stability.best, "stalled"))
+            solution, reason = run(
+                method,
+                method.first_mesh(self.equation),
+                self._cross_check(stability.best, "stalled"),
+            )
         lost = reason in ("precision", "stalled") and stability.has_lost_accuracy(solution)
         if lost and stability.best and not stability.best.state.values.unresolved:
             message = "The last level is far worse than an earlier one, which is kept."

@@ -42,7 +42,7 @@ class AdaptiveLoop:
                     return solution, reason
                 self.advise(solution, history)
                 self.solver.restart_clock()
-                mesh = refine(mesh, self.marker.mark(mesh, solution, unmet))
+                mesh = refine(mesh, self.marker.mark(mesh, solution, unmet, history))
         except CannotRefine as end:
             assert solution is not None
             return solution, end.reason

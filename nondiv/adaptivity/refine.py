@@ -58,6 +58,11 @@ class Marks:
     most_cells: float = math.inf
     method: Scheme | None = None
 
+    def first_round(self, mesh: MeshAndMethod) -> Mask:
+        """The cells of this mesh that would be split."""
+        corners = mesh.background.corners
+        return self.rule(corners, self.rows, 0) & mesh.splittable(corners)
+
 
 def refine(mesh: MeshAndMethod, marks: Marks) -> MeshAndMethod:
     """The next level's. Raises `CannotRefine` if no marked cell can be split. Collective."""

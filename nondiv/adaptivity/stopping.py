@@ -1,6 +1,7 @@
 """When the adaptive loop stops, and why.
 
-It also ends if there is no next level to be had; see `CannotRefine`.
+After each level, `StoppingRule.reason` decides. The loop also ends, by `CannotRefine`, if there is
+no next level to be had: it would exceed `max_dofs` or the memory, or no cell can be split.
 """
 
 from collections.abc import Sequence
@@ -30,16 +31,23 @@ class StoppingRule:
         history: Sequence[Level],
     ) -> str | None:
         """The `Result.reason`, or None to go on. `unmet` is from the goals. Collective."""
-        estimate = solution.state.estimate
+
         # Smaller cells at the boundary may yet turn an estimate into a bound.
-        final = estimate.too_coarse_for_lift is None
+        final = solution.state.estimate.too_coarse_for_lift is None
         if unmet is None and final:
             return self.goals.verdict(solution)
         if solution.ndof >= self.max_dofs:
             return "max_dofs"
         if self.stability.fails(mesh.method, solution, last=False):
             return "stalled"
-        rounding_limited = solution.estimator < _ROUNDING * history[0].estimator
-        if estimate.values.from_adjoint and any(each.local is not None for each in unmet or ()):
-            rounding_limited = estimate.values.rounding_limited
-        return "precision" if rounding_limited and final else None
+        return "precision" if final and only_rounding_is_left(solution, unmet, history) else None
+
+
+def only_rounding_is_left(
+    solution: Solution, unmet: list[Indicators] | None, history: Sequence[Level]
+) -> bool:
+    """Whether the estimate that is to fall consists of rounding errors."""
+    values = solution.state.estimate.values
+    if values.from_adjoint and any(each.local is not None for each in unmet or ()):
+        return values.rounding_limited
+    return solution.estimator < _ROUNDING * history[0].estimator

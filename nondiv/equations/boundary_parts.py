@@ -22,8 +22,9 @@ from nondiv.equations.boundary_conditions import (
     Robin,
     Where,
 )
+from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.exterior_facets import BoundaryBlock, ExteriorFacets
-from nondiv.evaluation.quadrature_rules import quadrature
+from nondiv.evaluation.quadrature_rules import Rule, quadrature
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.ridges import Ridges, ridges_of
 from nondiv.meshes.simplex_geometry import simplex
@@ -80,6 +81,13 @@ class BoundaryConditions:
         for i, bc in enumerate(self.parts):
             if bc.dirichlet == dirichlet and i in self.part:
                 yield bc, self.part[exterior.ancestors] == i
+
+    def blocks(self, exterior: ExteriorFacets, rule: Rule) -> list[tuple[Fields, list[Block]]]:
+        """The data of each part, with the points of a rule on its facets."""
+        part = self.part[exterior.ancestors]
+        return [
+            (bc.fields, list(exterior.blocks(part == i, rule))) for i, bc in enumerate(self.parts)
+        ]
 
 
 def _selected(where: Where, region: Region) -> Mask:

@@ -14,7 +14,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.scheme import Scheme, SimplexScheme
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
-from nondiv.methods.ls_ns_forms import gradient_jet, integration, value_jet
+from nondiv.methods.ls_ns_forms import block_forms, integration
 from nondiv.support.types import Element
 
 
@@ -76,16 +76,10 @@ class GradientForm(Discretisation):
 
     def linear_problem(self) -> LinearProblem:
         """For w, and with lower-order terms for u too."""
-        fields = [(self._w, gradient_jet)] + self.coupled * [(self._u, value_jet)]
-        tests = [jet(ufl.TestFunction(field.space)) for field, jet in fields]
-        trials = [jet(ufl.TrialFunction(field.space)) for field, jet in fields]
-        matrix = {
-            (i, j): self.forms.bilinear(trial, test, stabilised=True)
-            for i, test in enumerate(tests)
-            for j, trial in enumerate(trials)
-        }
+        functions = [self._w, self._u][: 1 + self.coupled]
+        matrix, tests = block_forms(functions, partial(self.forms.bilinear, stabilised=True))
         load = {i: self.forms.load(test) for i, test in enumerate(tests)}
-        unknowns = [field.unknown() for field, _ in fields]
+        unknowns = [each.unknown() for each in functions]
         return LinearProblem(
             unknowns, matrix, load, self.cordes.formulation != "ns", (), self.multigrid_difficulty
         )

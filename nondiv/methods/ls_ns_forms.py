@@ -8,7 +8,8 @@ With the equation multiplied by γ, and S the stabilisation, they read
 "energy" is LS for the equation divided by √det A, with one as the weight of S.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
 import basix.ufl
 import numpy as np
@@ -21,6 +22,7 @@ from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.quadrature_rules import Rule
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.shared_index_maps import cellwise_function
+from nondiv.methods.common.spaces import ConstrainedFunction
 from nondiv.support.parallel import everywhere
 from nondiv.support.types import Expression, Vector
 
@@ -113,3 +115,15 @@ def integration(rule: Rule) -> dict[str, object]:
         "quadrature_points": rule.points,
         "quadrature_weights": rule.weights,
     }
+
+
+def block_forms(
+    functions: Sequence[ConstrainedFunction], bilinear: Callable[[Jet, Jet], ufl.Form]
+) -> tuple[dict[tuple[int, int], ufl.Form], list[Jet]]:
+    """For w and perhaps u: the blocks of a form in the trial and the test jet, and the test
+    jets."""
+    spaces = [(each.space, jet) for each, jet in zip(functions, (gradient_jet, value_jet))]
+    tests = [jet(ufl.TestFunction(space)) for space, jet in spaces]
+    trials = [jet(ufl.TrialFunction(space)) for space, jet in spaces]
+    indices = itertools.product(range(len(spaces)), repeat=2)
+    return {(i, j): bilinear(trials[j], tests[i]) for i, j in indices}, tests

@@ -47,11 +47,7 @@ def _sums(time_loop: TimeLoop, time: float) -> list[float]:
     exterior = ExteriorFacets(cells, equation.region.boundary)
     inside = list(blocks(cells, lattice(cells.dim, 4, 0.0137)))
     places = [(equation.coefficients.fields, inside), (time_loop.initial, inside)]
-    for i, bc in enumerate(bcs.parts):
-        on_it = exterior.blocks(
-            bcs.part[exterior.ancestors] == i, lattice(cells.dim - 1, 4, 0.0137)
-        )
-        places.append((bc.fields, list(on_it)))
+    places += bcs.blocks(exterior, lattice(cells.dim - 1, 4, 0.0137))
     sums = np.zeros((len(places), 2))
     for row, (fields, where) in zip(sums, places):
         evaluate = fields.on(cells)

@@ -39,15 +39,10 @@ class _DataAtPoints:
         self._equation, self._comm = equation, cells.comm
         keys = point_keys(cells.corners.mean(axis=1))
         some = np.flatnonzero(keys % math.ceil(cells.global_count / _CELLS) == 0)
-        exterior, bcs = ExteriorFacets(cells, equation.region.boundary), equation.bcs
-        places = [
-            (equation.coefficients.fields, list(blocks(cells, quadrature(cells.type, 8), some)))
-        ]
-        for i, bc in enumerate(bcs.parts):
-            chosen = bcs.part[exterior.ancestors] == i
-            places.append(
-                (bc.fields, list(exterior.blocks(chosen, quadrature(simplex(cells.dim - 1), 8))))
-            )
+        exterior = ExteriorFacets(cells, equation.region.boundary)
+        inside = list(blocks(cells, quadrature(cells.type, 8), some))
+        on_facets = equation.bcs.blocks(exterior, quadrature(simplex(cells.dim - 1), 8))
+        places = [(equation.coefficients.fields, inside), *on_facets]
         self._parts = [
             (f.on(cells), len(f.names), where) for f, where in places if f.time_dependent
         ]

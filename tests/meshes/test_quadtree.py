@@ -86,7 +86,7 @@ def test_spaces_are_nested(seed):
     tree, random = random_tree(seed)
     layout = tree.level_mesh()
     coarse = member(layout.cells, random.normal(size=4 * len(tree.vertices.position)))
-    finer = split_some(tree, random, layout.names())
+    finer = split_some(tree, random, layout.keys())
     cells = finer.level_mesh().cells
     piecewise = member(cells, np.zeros(4 * len(finer.vertices.position)))
     transfer(coarse, piecewise, cells)

@@ -180,8 +180,8 @@ def test_a_cube():
 
 
 def test_equal_steps_share_a_factorisation_and_nothing_piles_up(monkeypatch):
-    kept, factored = LinearSolver.kept, []
-    monkeypatch.setattr(LinearSolver, "kept", lambda *a: factored.append(1) or kept(*a))
+    kept, factored = LinearSolver.reusable, []
+    monkeypatch.setattr(LinearSolver, "reusable", lambda *a: factored.append(1) or kept(*a))
     error_of_fixed_steps(travelling, 2, 3, 20)
     assert len(factored) == 1
     evolve(Problem(grid(2), A2, 1.0), 0.0, [0.1, 0.2], value_tol=1e-2)

@@ -1,5 +1,6 @@
 """Which cells to split: by the user's strategy, or as far as the tolerances seem to need."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,10 @@ from nondiv.adaptivity.marking.for_bounds import BoundMarker
 from nondiv.adaptivity.marking.for_values import ValueMarker
 from nondiv.adaptivity.marking.strategies import Doerfler, Marking
 from nondiv.adaptivity.refine import CannotRefine, Marks, MeshAndMethod, refine
-from nondiv.adaptivity.solution import Solution
+from nondiv.adaptivity.solution import Level, Solution
+from nondiv.adaptivity.stopping import only_rounding_is_left
 from nondiv.domains.region import Region
-from nondiv.support.parallel import allreduce, normalised
+from nondiv.support.parallel import allreduce, anywhere, normalised
 
 _LEAST_GROWTH = 1.2  # A level that cannot grow by this factor is not worth its time.
 _REDUCIBLE = 0.05  # Of an estimate. With less in the cells that can be split, refining is futile.
@@ -31,12 +33,19 @@ class Marker:
             self._for_values = ValueMarker(region.first_mesh, region.boundary.diameter)
 
     def mark(
-        self, mesh: MeshAndMethod, solution: Solution, unmet: list[Indicators] | None
+        self,
+        mesh: MeshAndMethod,
+        solution: Solution,
+        unmet: list[Indicators] | None,
+        history: Sequence[Level],
     ) -> Marks:
-        """For the `unmet` goals; else the cells that keep an estimate from being a bound."""
+        """For the `unmet` goals; failing that, the cells that keep an estimate from being a
+        bound."""
         self._retry, coarse = None, solution.state.estimate.too_coarse_for_lift
-        if unmet is not None and (marks := self._for_goals(mesh, solution, unmet)):
-            return marks
+        if unmet is not None and not only_rounding_is_left(solution, unmet, history):
+            marks = self._for_goals(mesh, solution, unmet)
+            if marks and (coarse is None or anywhere(self._comm, marks.first_round(mesh))):
+                return marks
         if coarse is None:
             raise CannotRefine("precision")
         return Marks(mesh.level_mesh.sum_to_background(coarse) > 0)

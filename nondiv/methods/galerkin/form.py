@@ -20,7 +20,13 @@ from nondiv.equations.operators import Terms, upper
 from nondiv.equations.sampling import ActiveTerms
 from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import Block, blocks
-from nondiv.evaluation.integrands import Integrand, cellwise_if_constant, join_blocks, varies
+from nondiv.evaluation.integrands import (
+    Integrand,
+    Operator,
+    cellwise_if_constant,
+    join_blocks,
+    varies,
+)
 from nondiv.evaluation.nodes import sum_at_nodes
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.evaluation.transfer import transfer
@@ -33,8 +39,8 @@ from nondiv.methods.common.spaces import (
     lagrange,
 )
 from nondiv.methods.galerkin.facet_term import FacetTerm
-from nondiv.methods.galerkin.streamline_diffusion import upwind_test
 from nondiv.support.parallel import anywhere, collective_errors, global_max
+from nondiv.support.tensors import dot, quadratic_form
 from nondiv.support.types import Values, Vector
 
 _PASS = 1e-5  # The accuracy of each iterative solve for u. Two of them reach 1e-10.
@@ -117,7 +123,7 @@ class GalerkinForm(Discretisation):
     def _integrand(self, block: Block, terms: Terms) -> Integrand:
         """γ(Lu − f)(v − τb·∇v)."""
         L = block.pull_back(terms.A, terms.b) | ({} if terms.c is None else {0: -terms.c})
-        test = upwind_test(block, terms, self.order)
+        test = _upwind_test(block, terms, self.order)
         return Integrand(self._element, block.rule, np.abs(block.determinant), L, terms.f, test)
 
     def data(self, block: Block) -> Terms:
@@ -211,3 +217,20 @@ def constant_terms(equation: Equation) -> Terms | None:
     if not equation.linear or None in constants[: len(upper(equation.region.dim))]:
         return None
     return Terms.from_entries(constants, equation.region.dim)
+
+
+def _upwind_test(block: Block, terms: Terms, degree: int) -> Operator:
+    """v − τb·∇v, with τ = max(0, h/(2k|b|) − a/|b|²). Here h is the cell's length along b, and a
+    the diffusion that way; so τ is zero up to a Péclet number of one. It is at most 4h²/(k⁴ tr A),
+    beyond which the diffusion across b makes the form unstable."""
+    if terms.b is None or not any(map(np.any, terms.b)):
+        return {0: 1.0}
+    drift = block.pull(terms.b)
+    rate = degree * (sum(map(abs, drift)) + abs(sum(drift))) / 2  # k|b|/h
+    square = dot(terms.b, terms.b)
+    with np.errstate(all="ignore"):
+        tau = 0.5 / rate - quadratic_form(terms.A, terms.b) / square / square
+        across = sum(quadratic_form(terms.A, block.push(axis)) for axis in np.eye(len(drift)))
+        tau = np.minimum(tau, np.divide(4, degree**4 * across))
+    tau = np.where(np.isfinite(tau) & (tau > 0), tau, 0.0)
+    return {0: 1.0} | {i: -tau * entry for i, entry in enumerate(drift, 1) if tau.any()}

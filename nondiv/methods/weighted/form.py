@@ -30,12 +30,12 @@ from nondiv.meshes.shared_index_maps import cellwise_function
 from nondiv.methods.common.dirichlet import BoundaryValues
 from nondiv.methods.common.discretisation import DEGENERATE_EPSILON, Discretisation, Formulation
 from nondiv.methods.common.spaces import ConstrainedFunction, UnconstrainedGradient, lagrange
-from nondiv.methods.ls_ns_forms import gradient_jet, value_jet
+from nondiv.methods.ls_ns_forms import block_forms
 from nondiv.methods.weighted.boundary_penalty import BoundaryPenalty
 from nondiv.methods.weighted.weights import Weights
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
-from nondiv.support.types import Entry, Expression, Matrix, Values
+from nondiv.support.types import Entry, Matrix, Values
 
 _DIFFICULTY = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
 
@@ -63,22 +63,17 @@ class WeightedForm(Discretisation):
         self.by_determinant = self._metric and cells.dim == 2
 
     def prepare(self, previous: Pair | None) -> None:
-        bcs, exterior = self.equation.bcs, self.exterior
-        self.dirichlet = BoundaryValues(bcs, exterior, self._u.space)
+        self.dirichlet = BoundaryValues(self.equation.bcs, self.exterior, self._u.space)
         self.reaction = self._reaction()
         self.weights = Weights(self._spaces, self.order, self.dirichlet.jumps, self.reaction)
-        self.penalty = BoundaryPenalty(bcs, exterior, self.weights, self.order, self.penalty_factor)
         if previous is not None:
             transfer(previous.w, self._w.function, self.cells)
             transfer(previous.u, self._u.function, self.cells)
-        np.copyto(self._u.function.x.array, self.dirichlet.nodal, where=self._u.prescribed)
+        self._set_boundary_data()
 
-    def set_boundary_data(self) -> None:
-        """Read them again, with the same weights."""
-        self.dirichlet.read()
-        self.penalty = BoundaryPenalty(
-            self.equation.bcs, self.exterior, self.weights, self.order, self.penalty_factor
-        )
+    def _set_boundary_data(self) -> None:
+        bcs, factor = self.equation.bcs, self.penalty_factor
+        self.penalty = BoundaryPenalty(bcs, self.exterior, self.weights, self.order, factor)
         np.copyto(self._u.function.x.array, self.dirichlet.nodal, where=self._u.prescribed)
 
     def factor(self, active: ActiveTerms) -> Values:
@@ -105,19 +100,13 @@ class WeightedForm(Discretisation):
             # A test that followed the control would make the scheme jump, and policies cycle.
             without_drift = replace(without_drift, c=cellwise_function(self.cells, self.reaction))
 
-        def integrand(trial: Jet, test: Jet) -> Expression:
+        def bilinear(trial: Jet, test: Jet) -> ufl.Form:
             interior = terms.apply(trial) * without_drift.apply(test)
             interior += dot(rot(trial.Dw, dim), rot(test.Dw, dim))
-            return rho**2 * interior + dot(trial.gap, [dot(row, test.gap) for row in M])
+            gap = dot(trial.gap, [dot(row, test.gap) for row in M])
+            return omega * (rho**2 * interior + gap) * dx
 
-        fields = [(self._w, gradient_jet), (self._u, value_jet)]
-        tests = [jet(ufl.TestFunction(field.space)) for field, jet in fields]
-        trials = [jet(ufl.TrialFunction(field.space)) for field, jet in fields]
-        matrix = {
-            (i, j): omega * integrand(trial, test) * dx
-            for i, test in enumerate(tests)
-            for j, trial in enumerate(trials)
-        }
+        matrix, tests = block_forms([self._w, self._u], bilinear)
         load = {
             i: omega * rho**2 * terms.f * without_drift.apply(test) * dx
             for i, test in enumerate(tests[: 1 + self.coupled])

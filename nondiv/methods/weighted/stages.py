@@ -68,7 +68,8 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
             if cold and not equation.linear:  # The first policy should suit the data.
                 self._guess()
         elif equation.time_dependent - set("Abcf"):
-            self.set_boundary_data()
+            self.dirichlet.read()
+            self._set_boundary_data()
         self.load(self.sampler, with_policy=not equation.linear)
         if self._solve_again:
             self._solve_again()
