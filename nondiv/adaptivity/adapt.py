@@ -10,7 +10,7 @@ from nondiv.adaptivity.adaptive_run import MAX_DOFS, AdaptiveRun
 from nondiv.adaptivity.marking.strategies import Marking
 from nondiv.adaptivity.result import Result
 from nondiv.adaptivity.solution import Solution
-from nondiv.adaptivity.solve import solve_level
+from nondiv.adaptivity.solve_level import solve_level
 from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.problems import ProblemBase, equation_of
 from nondiv.methods import MethodLike

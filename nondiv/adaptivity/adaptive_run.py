@@ -15,7 +15,7 @@ from nondiv.adaptivity.marking.strategies import Doerfler, Marking
 from nondiv.adaptivity.refine import MeshAndMethod
 from nondiv.adaptivity.result import Result
 from nondiv.adaptivity.solution import Level, Solution
-from nondiv.adaptivity.solve import LevelSolver
+from nondiv.adaptivity.solve_level import LevelSolver
 from nondiv.adaptivity.stability import StabilityMonitor, Unstable
 from nondiv.adaptivity.stopping import StoppingRule
 from nondiv.algebra.solver import LinearSolver

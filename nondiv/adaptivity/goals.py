@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nondiv.adaptivity.result import stalled
+from nondiv.adaptivity.result import has_stagnated
 from nondiv.adaptivity.solution import Level, Solution
 from nondiv.support.parallel import normalised
 
@@ -95,7 +95,7 @@ class Goals:
         """None if all are met. The list is empty if the run goes on all the same: it has no goal,
         or η has stalled, and no estimate of the values shows that u is right."""
         unmet = [each for goal in self if (each := goal.unmet(solution, history))]
-        trusted = self.values or (self.sums and not stalled(history))
+        trusted = self.values or (self.sums and not has_stagnated(history))
         return None if trusted and not unmet else unmet
 
     def verdict(self, solution: Solution) -> str:

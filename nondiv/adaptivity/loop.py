@@ -7,7 +7,7 @@ from nondiv.adaptivity.goals import Goals
 from nondiv.adaptivity.marking import Marker
 from nondiv.adaptivity.refine import CannotRefine, MeshAndMethod, refine
 from nondiv.adaptivity.solution import Level, Solution
-from nondiv.adaptivity.solve import LevelSolver
+from nondiv.adaptivity.solve_level import LevelSolver
 from nondiv.adaptivity.stopping import StoppingRule
 
 type OnLevel = Callable[[MeshAndMethod, Solution], object]

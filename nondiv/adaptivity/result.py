@@ -49,7 +49,9 @@ class Result:
         if last.caveat:
             claim = f"error estimate {last.error_estimate:.3e} (no bound: {last.caveat})"
         sampled = (
-            ", for the problem with the sampled controls" if last.state.equation.sampled else ""
+            ", for the problem with the sampled controls"
+            if last.state.equation.has_sampled_controls
+            else ""
         )
         values = f"u is within about {last.value_estimate:.1e}"
         if last.state.values.at_points:
@@ -67,14 +69,14 @@ class Result:
         values = self.solution.state.values
         if self.converged and values.from_adjoint and values.adjoint_error is None:
             return None
-        if not values.from_adjoint and stalled(self.history):
+        if not values.from_adjoint and has_stagnated(self.history):
             return "the estimator has stalled, so u may be far off"
         if values.unresolved:
             return f"the mesh does not resolve u, which may be far off ({values.value:.1e})"
         return None
 
 
-def stalled(history: Sequence[Level]) -> bool:
+def has_stagnated(history: Sequence[Level]) -> bool:
     """Whether η has hardly fallen while the unknowns grew fourfold, over several levels."""
     last = history[-1]
     earlier = [level for level in history[:-3] if 0 < 4 * level.ndof <= last.ndof]

@@ -11,14 +11,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from nondiv.data.sources import Pointwise
+from nondiv.data.function_sources import Pointwise
 from nondiv.domains.region import Region
 from nondiv.drawing import figures, vtk
 from nondiv.drawing.boundary_parts import draw_parts
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Pair
-from nondiv.estimators.estimate import Errors, Estimate, ValueEstimate
+from nondiv.estimators.records import Errors, Estimate, ValueEstimate
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.locate import PointEvaluator
 from nondiv.evaluation.nodes import node_rule

@@ -20,13 +20,13 @@ from nondiv.adaptivity.adaptive_run import MAX_DOFS
 from nondiv.adaptivity.marking.strategies import MARKINGS
 from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, print_output, printing, with_petsc_flags
 from nondiv.cli.problem_files import load_problem, times_in
-from nondiv.enclosure.enclose import Enclosure, enclose
 from nondiv.methods import METHODS
 from nondiv.methods.common.scheme import Scheme
 from nondiv.output.records import RECORD, read_record
 from nondiv.output.run import run, with_stored_settings
 from nondiv.output.series import run_series
 from nondiv.output.table import Table, Timetable
+from nondiv.point_enclosure.enclose import Enclosure, enclose
 from nondiv.support.errors import InputError, NondivError, format_point
 from nondiv.support.limits import failed_allocation
 from nondiv.support.process import handle_signals, print_error

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from nondiv.data.expression_graph import Graph, Program
 from nondiv.data.fields import Fields, Sources
+from nondiv.data.function_sources import Source
 from nondiv.data.interval_arithmetic import Interval, enclosures_of
-from nondiv.data.program import Graph, Program
-from nondiv.data.sources import Source
 from nondiv.data.switches import SwitchKind, find_switches
 from nondiv.evaluation.blocks import SubcellBlock
 from nondiv.evaluation.quadrature_rules import Rule, lattice

@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nondiv.data.expression_graph import Input
 from nondiv.data.from_ufl import program_of
+from nondiv.data.function_sources import Given, PointwiseSource, Source, Time, source_of
 from nondiv.data.interval_arithmetic import Interval, interval
-from nondiv.data.program import Input
-from nondiv.data.sources import Given, PointwiseSource, Source, Time, source_of
 from nondiv.domains.region import Region
 from nondiv.evaluation.blocks import Block, SubcellBlock
 from nondiv.evaluation.quadrature_rules import lattice
@@ -94,7 +94,7 @@ class Fields:
                 self.functions[source] = source_of(source, region)
 
     @property
-    def sampled(self) -> bool:
+    def is_pointwise(self) -> bool:
         """Whether some datum is known only at the points where it is read."""
         return any(isinstance(key, PointwiseSource) for key in self.functions)
 

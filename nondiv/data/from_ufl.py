@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from nondiv.data.program import FUNCTIONS, Graph, Input, Program
+from nondiv.data.expression_graph import FUNCTIONS, Graph, Input, Program
 from nondiv.data.to_ufl import deep_recursion
 from nondiv.support.errors import InputError
 from nondiv.support.types import Expression

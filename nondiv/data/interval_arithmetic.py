@@ -10,7 +10,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from nondiv.data.program import COMPARISONS, FUNCTIONS, Input, Program
+from nondiv.data.expression_graph import COMPARISONS, FUNCTIONS, Input, Program
 from nondiv.support.types import Entry, Mask, Values
 
 _INCREASING = dict.fromkeys(("Exp", "Sinh", "Tanh", "Atan", "Erf"), (-np.inf, np.inf))

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from nondiv.data.expression_graph import Program
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields, not_finite
-from nondiv.data.program import Program
 from nondiv.data.switches import SwitchKind
 from nondiv.data.to_ufl import expression
 from nondiv.domains.region import Region

@@ -7,8 +7,8 @@ from ufl.algorithms import extract_coefficients
 
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields, not_finite
+from nondiv.data.function_sources import Time
 from nondiv.data.jumps import find_jumps, jumps_at
-from nondiv.data.sources import Time
 from nondiv.data.subdivision import Subdivision
 from nondiv.data.to_ufl import components, derivatives, expression
 from nondiv.domains.region import Region

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nondiv.data.program import COMPARISONS, Graph, Input, Operation, Program
+from nondiv.data.expression_graph import COMPARISONS, Graph, Input, Operation, Program
 
 _MOST_BRANCHES = 32  # They multiply with each max or conditional; more are left as one function.
 _HIGH_POWER = 32  # A lower power is a polynomial that the halving of a rule soon follows.

@@ -9,7 +9,13 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
-from nondiv.data.sources import Pointwise, PointwiseSource, Time, call_user_function, takes_time
+from nondiv.data.function_sources import (
+    Pointwise,
+    PointwiseSource,
+    Time,
+    call_user_function,
+    takes_time,
+)
 from nondiv.domains.region import Region
 from nondiv.meshes.cells import owned_count
 from nondiv.support.errors import InputError

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nondiv.meshes.boundary import Boundary
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.support.types import Mask, Points
 
 _SIDES = {2: ("left right", "bottom top"), 3: ("left right", "front back", "bottom top")}

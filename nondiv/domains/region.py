@@ -19,7 +19,7 @@ from nondiv.domains.labels import Labels
 from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.build import input_index, mesh_from_cells, vertex_keys
 from nondiv.meshes.cells import Cells, corners_of, owned_count
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.meshes.quadrilaterals import split_quadrilaterals
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.support import memory

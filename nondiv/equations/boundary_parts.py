@@ -10,8 +10,8 @@ import numpy as np
 
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
+from nondiv.data.function_sources import call_on_points
 from nondiv.data.smooth_data import DirichletExtension
-from nondiv.data.sources import call_on_points
 from nondiv.data.to_ufl import components, expression
 from nondiv.domains.region import Region
 from nondiv.equations.boundary_conditions import (

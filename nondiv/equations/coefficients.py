@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import ufl
 
+from nondiv.data.expression_graph import Program
 from nondiv.data.fields import Fields
-from nondiv.data.program import Program
+from nondiv.data.function_sources import Given
 from nondiv.data.smooth_data import SmoothDatum
-from nondiv.data.sources import Given
 from nondiv.data.to_ufl import components, expression
 from nondiv.domains.region import Region
 from nondiv.equations.operators import Jet, Terms, upper

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import basix
 
+from nondiv.data.expression_graph import Program
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
-from nondiv.data.program import Program
 from nondiv.data.smooth_data import DirichletExtension, SmoothDatum
 from nondiv.domains.region import Region
 from nondiv.equations.boundary_parts import BoundaryConditions
@@ -87,7 +87,7 @@ class Equation:
         return self.controls is None
 
     @property
-    def sampled(self) -> bool:
+    def has_sampled_controls(self) -> bool:
         """Whether finitely many controls stand in for a continuous set."""
         return self.controls is not None and self.controls.sampled
 

@@ -11,10 +11,10 @@ from nondiv.domains.domain import Domain, DomainLike, as_domain
 from nondiv.domains.region import Region
 from nondiv.equations.boundary_conditions import Condition
 from nondiv.equations.coefficients import Coefficients, Control, read_terms
-from nondiv.equations.construction import Options, make_equation
 from nondiv.equations.controls import ControlSet, listed, read_controls
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
+from nondiv.equations.from_arguments import Options, make_equation
 from nondiv.support.errors import InputError
 from nondiv.support.types import Datum, Formula
 

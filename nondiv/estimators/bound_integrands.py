@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nondiv.adaptive_quadrature.integrals import Integral, Integrands, IntegrandValues
 from nondiv.data.features import Features
 from nondiv.data.fields import Sources
 from nondiv.data.interval_arithmetic import enclosures_of
@@ -12,7 +13,6 @@ from nondiv.equations.sampling import Sampler
 from nondiv.estimators.approximation import Approximation, Lift
 from nondiv.estimators.residuals import Discretised, ResidualIntegrands
 from nondiv.evaluation.blocks import Block, SubcellBlock
-from nondiv.integration.adaptive import Integral, Integrands, IntegrandValues
 from nondiv.meshes.cells import Cells
 from nondiv.support.tensors import dot, flatten, squared_distance
 from nondiv.support.types import Values

@@ -13,13 +13,14 @@ from functools import partial
 
 import numpy as np
 
+from nondiv.adaptive_quadrature.integrals import Integrals, integrate
 from nondiv.data.to_ufl import call
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.sampling import Sampler
 from nondiv.estimators.approximation import Approximation, Lift, Pair
 from nondiv.estimators.bound_integrands import NAMES, BoundIntegrands, split_at_lift
-from nondiv.estimators.estimate import (
+from nondiv.estimators.records import (
     Errors,
     Estimate,
     ValueEstimate,
@@ -27,10 +28,13 @@ from nondiv.estimators.estimate import (
     require_finite,
 )
 from nondiv.estimators.residuals import Discretised
-from nondiv.estimators.rough_values import local_errors, rough_estimate, span_from_gradient
+from nondiv.estimators.values_without_adjoint import (
+    local_errors,
+    rough_estimate,
+    span_from_gradient,
+)
 from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.quadrature_rules import quadrature
-from nondiv.integration.adaptive import Integrals, integrate
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import format_first
 from nondiv.support.parallel import (

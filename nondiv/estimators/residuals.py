@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from nondiv.adaptive_quadrature.integrals import Integrals
 from nondiv.data.fields import Sources
 from nondiv.data.interval_arithmetic import enclosures_of
 from nondiv.equations.cordes import Cordes, gamma_and_epsilon, invariants
@@ -12,9 +13,8 @@ from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Jet
 from nondiv.equations.sampling import ActiveTerms, Sampler
 from nondiv.estimators.approximation import Pair, SmoothJet
-from nondiv.estimators.estimate import Errors
+from nondiv.estimators.records import Errors
 from nondiv.evaluation.blocks import Block, SubcellBlock
-from nondiv.integration.adaptive import Integrals
 from nondiv.meshes.cells import Cells
 from nondiv.support.parallel import Comm, allreduce
 from nondiv.support.tensors import dot, flatten, squared_distance

@@ -7,7 +7,7 @@ from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.locate import geometry_of, pull_back, tabulate
 from nondiv.evaluation.nodes import node_rule
 from nondiv.meshes.cells import Cells, corners_of, owned_count
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.support.parallel import Comm, Directory
 from nondiv.support.tensors import dot
 from nondiv.support.types import Coordinates

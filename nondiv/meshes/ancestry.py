@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nondiv.meshes.keys import point_keys
+from nondiv.meshes.coordinate_hashes import point_keys
 from nondiv.support.parallel import Comm, Directory, anywhere
 
 

@@ -6,7 +6,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.meshes.simplex_geometry import signed_volumes
 from nondiv.support.parallel import Comm
 

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from nondiv.meshes.background import LevelMesh
 from nondiv.meshes.build import build_mesh, input_index
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.support.parallel import Comm, allgather, find_sorted
 from nondiv.support.types import Coordinates
 

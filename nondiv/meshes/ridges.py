@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nondiv.meshes.boundary import Boundary
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.support.tensors import GENERIC_DIRECTION
 from nondiv.support.types import Mask, Points
 

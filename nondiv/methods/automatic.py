@@ -7,7 +7,7 @@ from nondiv.equations.equation import Equation
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Discretisation
-from nondiv.methods.common.first_mesh import resolved_for_interfaces
+from nondiv.methods.common.interface_resolution import resolved_for_interfaces
 from nondiv.methods.common.scheme import FLAT_CORNER, MAX_DEGREE, Scheme, SimplexScheme
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.gradient import Gradient
@@ -17,7 +17,9 @@ from nondiv.support.parallel import allreduce, log
 
 # Reductions from which the degrees 4, 5 and 6 pay: for a bound, and for `Galerkin`'s values.
 _RAISE_AT = {False: (300, 5000), True: (0, 1000, 1e6)}
-_ROOM = 30  # Growth of the unknowns. With less to come, a higher degree cannot pay.
+_LEAST_GROWTH_TO_RAISE = (
+    30  # Growth of the unknowns. With less to come, a higher degree cannot pay.
+)
 _STRONG_DRIFT = 30  # Over the domain. With less, a few cells resolve it.
 _FEW_CELLS = 100  # So many cost next to nothing at any degree.
 _FITTING_CELLS = 2000  # Besides doubling the first mesh. If fitting needs more, it does not pay.
@@ -78,19 +80,21 @@ class Automatic(SimplexScheme):
     def with_interfaces(self, equation: Equation) -> Equation:
         return equation.fitted() if self.fitted else equation
 
-    def for_reduction(self, equation: Equation, factor: float, room: float) -> tuple[Scheme, float]:
+    def with_raised_degree(
+        self, equation: Equation, factor: float, max_growth: float
+    ) -> tuple[Scheme, float]:
         """High degrees gain nothing where data are rough inside cells, nor for a bound where
         controls switch."""
-        region, sampled = equation.region, equation.coefficients.fields.sampled
+        region, sampled = equation.region, equation.coefficients.fields.is_pointwise
         rough = equation.level_sets or equation.features.relevant[0].switches or sampled
         for_values = self.form == "galerkin"
         if rough or not (equation.linear or for_values) or region.boundary.curved:
-            return self, room
-        if region.dim == 3 or room < _ROOM:
-            return self, room
+            return self, max_growth
+        if region.dim == 3 or max_growth < _LEAST_GROWTH_TO_RAISE:
+            return self, max_growth
         degree = 3 + sum(factor > step for step in _RAISE_AT[for_values])
         degree = max(self.degree, stable_degree(equation, degree))
-        return replace(self, degree=degree), room * (self.degree / degree) ** 2
+        return replace(self, degree=degree), max_growth * (self.degree / degree) ** 2
 
     def fallback(self, equation: Equation) -> "Automatic | None":
         """The same with `Weighted` in place of `Galerkin`, if it has that."""

@@ -14,7 +14,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.scheme import Scheme, SimplexScheme
 from nondiv.methods.common.spaces import ConstrainedFunction, NodalSpaces, lagrange
-from nondiv.methods.ls_ns_forms import block_forms, integration
+from nondiv.methods.ls_ns_forms import block_forms, quadrature_metadata
 from nondiv.support.types import Element
 
 
@@ -94,11 +94,11 @@ class GradientForm(Discretisation):
 
     def _solve_for_u(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         u, v = ufl.TrialFunction(self._u.space), ufl.TestFunction(self._u.space)
-        degree = self.order + self.degree
+        degree = self.order + self.hessian_degree
 
         def dx(degree: int) -> ufl.Measure:
             rule = quadrature(self.cells.type, max(degree, 1) + self.cells.curved)
-            return ufl.dx(metadata=integration(rule))
+            return ufl.dx(metadata=quadrature_metadata(rule))
 
         matrix = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(2 * self.order - 2)
         load = ufl.inner(self._w.function, ufl.grad(v)) * dx(degree)

@@ -50,7 +50,7 @@ class LSNSForms:
     def __init__(self, cells: Cells, rule: Rule, cordes: Cordes, lower_order: bool) -> None:
         self._cells, self.rule = cells, rule
         mesh, dim = cells.mesh, cells.dim
-        self.dx = ufl.dx(domain=mesh, metadata=integration(rule))
+        self.dx = ufl.dx(domain=mesh, metadata=quadrature_metadata(rule))
         self._width = len(upper(dim)) + lower_order * (dim + 1) + 1
         element = basix.ufl.quadrature_element(
             cells.type, (self._width,), points=rule.points, weights=rule.weights
@@ -88,7 +88,10 @@ class LSNSForms:
         values = self._data.x.array.reshape(-1, self._width)[space.dofmap.list[: cells.count]]
         if everywhere(cells.comm, values[..., :-1] == values[:, :1, :-1]):
             data = cellwise_function(cells, values[:, 0])
-            self._matrix = Terms.from_entries(data, cells.dim), self.dx(metadata=integration(rule))
+            self._matrix = (
+                Terms.from_entries(data, cells.dim),
+                self.dx(metadata=quadrature_metadata(rule)),
+            )
 
     def _test(self, terms: Terms, jet: Jet) -> Expression:
         # A constant switches between the formulations, so that they share a kernel.
@@ -108,7 +111,7 @@ class LSNSForms:
         return self.terms.f * self._test(self.terms, test) * self.dx
 
 
-def integration(rule: Rule) -> dict[str, object]:
+def quadrature_metadata(rule: Rule) -> dict[str, object]:
     """The metadata of a UFL measure that uses `rule`."""
     return {
         "quadrature_rule": "custom",

@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nondiv.adaptivity.solution import Level
-from nondiv.estimators.estimate import Errors
+from nondiv.estimators.records import Errors
 from nondiv.support.errors import OutputError
 from nondiv.support.types import Record
 from nondiv.version import __version__

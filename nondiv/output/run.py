@@ -22,7 +22,7 @@ from nondiv.equations.equation import Equation
 from nondiv.equations.problems import ProblemBase, equation_of
 from nondiv.methods import METHODS, MethodLike
 from nondiv.output.folder import Folder, replacing
-from nondiv.output.plots import plot_history
+from nondiv.output.history_plot import plot_history
 from nondiv.support.errors import OutputError
 from nondiv.support.parallel import Comm, log
 from nondiv.support.types import PetscOptions, Record
@@ -152,7 +152,7 @@ def run(
         header = {
             "problem": str(name),
             "domain": domain_key(equation),
-            "sampled_controls": equation.sampled,
+            "sampled_controls": equation.has_sampled_controls,
             "method": describe(adaptive.method.as_given, METHODS),
             "marking": describe(adaptive.marking, MARKINGS)
             if adaptive.marking

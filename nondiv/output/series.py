@@ -82,11 +82,11 @@ class Series(Folder):
             if pieces is not None:
                 state = {"frame": frame_of(vtk.joined(pieces))}
                 if reached.functions:
-                    main, embedded = reached.functions
+                    main, coarse = reached.functions
                     state |= {
                         "nodes": main.nodes,
                         "u": main.coefficients,
-                        "shadow": embedded.coefficients,
+                        "shadow": coarse.coefficients,
                     }
                 with replacing(self.path / name / _STATE) as path:
                     np.savez(path, allow_pickle=False, **state)
@@ -102,9 +102,9 @@ class Series(Folder):
         if time == 0:
             return Checkpoint()
         with collective_errors(self.comm):
-            nodes, main, embedded = self._stored(index, "nodes", "u", "shadow")
+            nodes, main, coarse = self._stored(index, "nodes", "u", "shadow")
         stored = self.record["checkpoint"]
-        functions = CellPolynomials(nodes, main), CellPolynomials(nodes, embedded)
+        functions = CellPolynomials(nodes, main), CellPolynomials(nodes, coarse)
         return Checkpoint(time, functions, stored["step"], stored["strictness"])
 
     def draw(self) -> None:

@@ -12,7 +12,7 @@ from nondiv.evaluation.blocks import blocks
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
-from nondiv.meshes.keys import point_keys
+from nondiv.meshes.coordinate_hashes import point_keys
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
 

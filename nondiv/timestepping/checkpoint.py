@@ -21,7 +21,7 @@ class Checkpoint:
     """All that is needed to go on from a time, on any number of ranks.
 
     Attributes:
-        functions: The solution and the embedded one; None at the start.
+        functions: The solution and the coarse one; None at the start.
         step: The length for the next pair of steps.
         tolerance_share: The share of the tolerance that the local errors were held to.
     """

@@ -8,11 +8,11 @@ import math
 import basix
 import numpy as np
 
+from nondiv.adaptive_quadrature.integrals import Integral, IntegrandValues, integrate
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
 from nondiv.evaluation.blocks import Block, SubcellBlock
 from nondiv.evaluation.quadrature_rules import polynomial_count
-from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
 from nondiv.meshes.cells import Cells
 
 
@@ -33,10 +33,10 @@ class _Moments:
 def project_initial_values(
     initial: Fields, features: Features, cells: Cells, degree: int, diameter: float, slack: float
 ) -> list[np.ndarray]:
-    """The orthonormal coefficients, with ∫u right to about `slack`; and those of the embedded
+    """The orthonormal coefficients, with ∫u right to about `slack`; and those of the coarse
     solution, whose means are off by the error of the quadrature. Collective."""
     part = Integral(np.arange(cells.count), _Moments(initial, cells, degree), features)
     found = integrate(cells, [part], degree, diameter, slack)
-    embedded = found.others[: polynomial_count(degree - 1, cells.dim)].T.copy()
-    embedded[:, 0] += found.error / cells.volumes * math.sqrt(basix.cell.volume(cells.type))
-    return [found.others.T, embedded]
+    coarse = found.others[: polynomial_count(degree - 1, cells.dim)].T.copy()
+    coarse[:, 0] += found.error / cells.volumes * math.sqrt(basix.cell.volume(cells.type))
+    return [found.others.T, coarse]

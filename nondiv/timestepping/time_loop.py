@@ -18,10 +18,10 @@ from nondiv.support.errors import ConvergenceError
 from nondiv.support.parallel import allreduce, global_max, log
 from nondiv.timestepping.breakpoints import smooth_intervals
 from nondiv.timestepping.checkpoint import Checkpoint
-from nondiv.timestepping.embedded_pair import EmbeddedPair
 from nondiv.timestepping.initial_values import project_initial_values
 from nondiv.timestepping.integrator import TimeState, step
 from nondiv.timestepping.remeshing import remesh, saving, wanted_splits
+from nondiv.timestepping.solution_pair import SolutionPair
 from nondiv.timestepping.step_size_controller import StepSizeController
 
 _TIME_SHARE = 0.2  # Of the tolerance: for the local error, per step as long as the time so far.
@@ -41,9 +41,9 @@ class TimeLoop:
         self.first, self._features = method.first_mesh(equation), Features.of([initial])
         self._steps, self._slack = 0, math.inf
 
-    def start(self, background: BackgroundMesh, checkpoint: Checkpoint) -> EmbeddedPair:
+    def start(self, background: BackgroundMesh, checkpoint: Checkpoint) -> SolutionPair:
         """The checkpoint's functions on this mesh, or else the initial values."""
-        pair = EmbeddedPair(self.equation, self._method, background)
+        pair = SolutionPair(self.equation, self._method, background)
         if checkpoint.functions is None:
             self.equation.set_time(0.0)
             diameter = self._boundary.diameter
@@ -124,7 +124,7 @@ class TimeLoop:
 
     def _damped(
         self,
-        pair: EmbeddedPair,
+        pair: SolutionPair,
         state: TimeState,
         errors: np.ndarray,
         age: float,

@@ -10,7 +10,7 @@ from support import COMM, gmsh_file, triangles
 
 import nondiv
 from nondiv.evaluation.nodes import vertex_parents
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.support.parallel import allgather
 from nondiv.support.tensors import angle
 

@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull
 from support import A2, METHODS, grid, integral, name, wave
 
 import nondiv
-from nondiv.adaptivity.solve import solve_level
+from nondiv.adaptivity.solve_level import solve_level
 from nondiv.algebra.solver import LinearSolver
 from nondiv.gallery import paper
 

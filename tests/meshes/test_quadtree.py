@@ -6,7 +6,7 @@ from dolfinx import fem
 from support import A2, COMM
 
 import nondiv
-from nondiv.adaptivity.solve import solve_level
+from nondiv.adaptivity.solve_level import solve_level
 from nondiv.algebra.solver import LinearSolver
 from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.quadrature_rules import at_points

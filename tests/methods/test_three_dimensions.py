@@ -20,7 +20,7 @@ from support import (
 )
 
 import nondiv
-from nondiv.adaptivity.solve import solve_level
+from nondiv.adaptivity.solve_level import solve_level
 from nondiv.algebra.solver import LinearSolver
 from nondiv.evaluation import quadrature_rules as rules
 from nondiv.gallery import paper

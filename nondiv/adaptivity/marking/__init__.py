@@ -75,20 +75,22 @@ class Marker:
         if not aims:
             return self._by_strategy(mesh, squares)
 
-        room = self._max_dofs / max(solution.ndof, 1)
-        if room < _LEAST_GROWTH:
+        max_growth = self._max_dofs / max(solution.ndof, 1)
+        if max_growth < _LEAST_GROWTH:
             raise CannotRefine("max_dofs")
         self._retry, excess = (mesh, squares), max(each.excess for each in unmet)
-        method, room = mesh.method.for_reduction(mesh.equation, excess, room)
+        method, max_growth = mesh.method.with_raised_degree(mesh.equation, excess, max_growth)
         if local is None:
             whole = max(
                 float(allreduce(comm, each.summed.sum())) for each in unmet if each.local is None
             )
-            marks: Marks | None = self._for_bounds.mark(mesh.background, whole * squares, room)
+            marks: Marks | None = self._for_bounds.mark(
+                mesh.background, whole * squares, max_growth
+            )
         else:
             errors = np.array([mesh.level_mesh.max_to_background(local), gather(unmet[0].summed)])
             order = solution.state.order + 1
-            marks = self._for_values.mark(mesh.background, errors, order, room, splittable)
+            marks = self._for_values.mark(mesh.background, errors, order, max_growth, splittable)
         if method != mesh.method:  # The next indicators will not compare with these.
             self._for_bounds.forget()
             self._for_values.forget()

@@ -10,7 +10,7 @@ import numpy as np
 from nondiv.adaptivity.marking.vertex_decay import MOST_HALVINGS, VertexDecay
 from nondiv.adaptivity.refine import Marks
 from nondiv.meshes.background import BackgroundMesh
-from nondiv.meshes.keys import point_keys
+from nondiv.meshes.coordinate_hashes import point_keys
 from nondiv.support.parallel import (
     allreduce,
     global_max,
@@ -41,8 +41,9 @@ class BoundMarker:
         self._vertices.forget()
         self._last = None
 
-    def mark(self, background: BackgroundMesh, shares: np.ndarray, room: float) -> Marks:
-        """The cells' `shares` should add up to one, and they may grow by the factor `room`."""
+    def mark(self, background: BackgroundMesh, shares: np.ndarray, max_growth: float) -> Marks:
+        """The cells' `shares` should add up to one, and they may grow by the factor
+        `max_growth`."""
         comm, dim = self._comm, self._dim
         whole, count = allreduce(comm, [shares.sum(), background.count]).tolist()
         self._learn(whole, count)
@@ -50,13 +51,16 @@ class BoundMarker:
         keys, patches = self._vertices.keys, self._vertices.patches
         ratios = np.minimum(self._vertices.ratios, 0.8)
 
-        if count * 2**dim <= min(_FEW, room * count):
+        if count * 2**dim <= min(_FEW, max_growth * count):
             return Marks(np.ones(len(shares), dtype=bool))
         singular = np.flatnonzero(ratios > _SINGULAR[dim])
         excess = patches[singular] * len(singular) / (_GRADED_SHARE * _AIM)
         halvings = np.ceil(np.log(np.maximum(excess, 1)) / -np.log(ratios[singular]))
         affordable = (
-            (0.9 * room - 1) * count / _CELLS_A_HALVING[dim] / max(np.count_nonzero(halvings), 1)
+            (0.9 * max_growth - 1)
+            * count
+            / _CELLS_A_HALVING[dim]
+            / max(np.count_nonzero(halvings), 1)
         )
         halvings = np.minimum(halvings, max(min(MOST_HALVINGS[dim], int(affordable)), 1)).astype(
             int
@@ -68,7 +72,7 @@ class BoundMarker:
             splits, self._last = np.zeros(len(shares), dtype=int), None
         else:
             splits = self._splits(
-                rest, whole, count, room - _CELLS_A_HALVING[dim] * halvings.sum() / count
+                rest, whole, count, max_growth - _CELLS_A_HALVING[dim] * halvings.sum() / count
             )
 
         def rule(corners: Points, splits: np.ndarray, done: int) -> Mask:
@@ -83,7 +87,9 @@ class BoundMarker:
             self._decay = float(np.clip((whole - kept) / split, 1e-3, 0.7))
             self._closure = float(np.clip((count - before) / asked, 1.0, 3.0))
 
-    def _splits(self, shares: np.ndarray, whole: float, count: float, room: float) -> np.ndarray:
+    def _splits(
+        self, shares: np.ndarray, whole: float, count: float, max_growth: float
+    ) -> np.ndarray:
         """Split the cells above a threshold, twice if their children would still be above it."""
         comm, children, decay = self._comm, 2**self._dim, self._decay
         # Thresholds at no round multiples, so that equal shares stay together on any rank count.
@@ -109,6 +115,8 @@ class BoundMarker:
             rate = max(math.log(whole / predicted[last]) / math.log(growth[last]), 0.5)
             needed = math.log(max(whole / _AIM, 2.0)) / rate
             most = math.exp(needed / max(math.ceil(needed / math.log(_GROWTH)), 1))
-        last = min(last, max(int(np.searchsorted(growth, min(most, 0.95 * room), "right")) - 1, 0))
+        last = min(
+            last, max(int(np.searchsorted(growth, min(most, 0.95 * max_growth), "right")) - 1, 0)
+        )
         self._last = kept[last], split[last], count, asked[last]
         return (shares > thresholds[last]) * 1 + (shares > thresholds[last] * children / decay)

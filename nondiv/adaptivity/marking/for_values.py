@@ -60,11 +60,11 @@ class ValueMarker:
         background: BackgroundMesh,
         shares: np.ndarray,
         order: int,
-        room: float,
+        max_growth: float,
         splittable: Mask,
     ) -> Marks | None:
-        """For at most `room` times the cells, if possible; or None if no split of the `splittable`
-        cells can help. The `shares` are in units of the tolerance."""
+        """For at most `max_growth` times the cells, if possible; or None if no split of the
+        `splittable` cells can help. The `shares` are in units of the tolerance."""
         comm, corners, sizes = self._comm, background.corners, _sizes(background.corners)
         count = float(allreduce(comm, background.count))
         orders = np.array([[order], [1.5 * order]])  # Pollution falls up to twice as fast.
@@ -72,16 +72,16 @@ class ValueMarker:
         vertices, exponents = self._singularities(background, shares, orders)
         if not global_max(comm, excess[:, splittable]) > 1:
             return None
-        if count * 2**self._dim <= min(_FEW, room * count):
+        if count * 2**self._dim <= min(_FEW, max_growth * count):
             return Marks(splittable)
         regular = splittable & (exponents == orders).all(axis=0)
         halvings = (np.log2(excess + 1e-300) / orders).max(axis=0)[regular]
-        excess *= 2.0 ** (orders * self._shift(halvings, count, room))
+        excess *= 2.0 ** (orders * self._shift(halvings, count, max_growth))
         rows = np.column_stack(
             [*excess, *exponents, sizes, _distances(corners, vertices), vertices]
         )
         return Marks(
-            rows, partial(_too_coarse, orders), MOST_HALVINGS[self._dim], 0.97 * room * count
+            rows, partial(_too_coarse, orders), MOST_HALVINGS[self._dim], 0.97 * max_growth * count
         )
 
     def _excess(self, shares: np.ndarray, splittable: Mask, sizes: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class ValueMarker:
         cells, slowest = np.arange(background.count), rates.min(axis=0).argmin(axis=1)
         return background.corners[cells, slowest], rates[:, cells, slowest]
 
-    def _shift(self, halvings: np.ndarray, count: float, room: float) -> float:
+    def _shift(self, halvings: np.ndarray, count: float, max_growth: float) -> float:
         """How many halvings to add to those that cells need, for the growth to be within limits."""
         highest = max(global_max(self._comm, halvings), 0.0)
         shifts = np.arange(2, min(-8 * highest, -1), -1) / 8
@@ -121,7 +121,7 @@ class ValueMarker:
         once, twice = (len(ordered) - np.searchsorted(ordered, n - shifts, "right") for n in (0, 1))
         asked = allreduce(self._comm, (2**self._dim - 1) * (once + 2**self._dim * twice))
         growth = 1 + _CLOSURE * asked / count
-        most = min(max(_GROWTH[1], 4 * _FEW / count), 1 + 0.8 * (room - 1))
+        most = min(max(_GROWTH[1], 4 * _FEW / count), 1 + 0.8 * (max_growth - 1))
         # The shifts fall, and so does the growth.
         wanted, allowed = int(np.sum(growth[:2] >= _GROWTH[0])), int(np.sum(growth[:-1] > most))
         return float(shifts[max(wanted, allowed)])

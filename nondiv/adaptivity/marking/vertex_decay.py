@@ -3,7 +3,7 @@
 import numpy as np
 
 from nondiv.meshes.background import BackgroundMesh
-from nondiv.meshes.keys import point_keys
+from nondiv.meshes.coordinate_hashes import point_keys
 from nondiv.support.parallel import allgather, allreduce, find_sorted
 from nondiv.support.types import Mask
 

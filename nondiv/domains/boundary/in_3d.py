@@ -6,7 +6,7 @@ from nondiv.domains.boundary.contacts import on_slits, slit_vertices
 from nondiv.domains.boundary.faces import ROUNDING_ANGLE, face_normals
 from nondiv.domains.boundary.patches import edge_points, fit_patches, inside_hull
 from nondiv.meshes.boundary import Boundary
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.meshes.simplex_geometry import area_normals, components, facet_vertices
 from nondiv.support.errors import DomainError, format_first
 from nondiv.support.tensors import unit

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from nondiv.domains.boundary.faces import ROUNDING_ANGLE
-from nondiv.meshes.keys import cell_keys
+from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.meshes.simplex_geometry import components, facet_vertices
 from nondiv.meshes.surfaces import Patches
 from nondiv.support.memory import chunks

@@ -74,7 +74,7 @@ class BFSForm(Discretisation):
     cells: Rectangles
 
     def __init__(self, method: BFS, equation: Equation, cells: Rectangles) -> None:
-        super().__init__(method, equation, cells, order=2, degree=3)
+        super().__init__(method, equation, cells, order=2, hessian_degree=3)
         self._space = fem.functionspace(cells.mesh, hermite.hermite_element())
         self._expand = hermite.expansion(cells, self._space.dofmap.list)
         self._constraint = hermite.constraint(cells, self._expand)

@@ -6,8 +6,8 @@ from itertools import zip_longest
 import numpy as np
 from dolfinx import fem
 
+from nondiv.data.function_sources import Time
 from nondiv.data.jumps import jumps_at
-from nondiv.data.sources import Time
 from nondiv.data.subdivision import Subdivision
 from nondiv.equations.boundary_parts import BoundaryConditions
 from nondiv.estimators.approximation import Pair

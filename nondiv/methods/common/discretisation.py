@@ -14,7 +14,7 @@ from nondiv.equations.operators import Terms
 from nondiv.equations.sampling import ActiveTerms, Sampler
 from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.estimators.error_bound import estimate_bound
-from nondiv.estimators.estimate import Estimate
+from nondiv.estimators.records import Estimate
 from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
@@ -38,13 +38,13 @@ class Formulation(Protocol):
 
 
 class Discretisation(ExitStack, ABC):
-    """A level is solved by `prepare`, `load`, `solve`, `finish` and `estimate`, in this order. By
-    default the forms are the paper's LS and NS forms, and so is the estimator. All is collective.
-    Closing it frees any factorisation that it has kept.
+    """A level is solved by `prepare`, `update_coefficients`, `solve`, `finish` and `estimate`, in
+    this order. By default the forms are the paper's LS and NS forms, and so is the estimator. All
+    is collective. Closing it frees any factorisation that it has kept.
 
     Attributes:
         order: The order of convergence of the Hessian.
-        degree: The polynomial degree of the discrete Hessian.
+        hessian_degree: The polynomial degree of the discrete Hessian.
         scaled: Whether the equation is multiplied by γ.
         coupled: Whether u enters the equation, through lower-order terms.
         pair: The current iterate.
@@ -62,10 +62,15 @@ class Discretisation(ExitStack, ABC):
     companion: "Discretisation | None" = None
 
     def __init__(
-        self, method: Formulation, equation: Equation, cells: Cells, order: int, degree: int
+        self, method: Formulation, equation: Equation, cells: Cells, order: int, hessian_degree: int
     ) -> None:
         super().__init__()
-        self.equation, self.cells, self.order, self.degree = equation, cells, order, degree
+        self.equation, self.cells, self.order, self.hessian_degree = (
+            equation,
+            cells,
+            order,
+            hessian_degree,
+        )
         self.cordes, self.scaled = method.constants(equation), method.scaled
         self.coupled = equation.cordes.alpha > 0
         self.by_determinant = self.cordes.formulation == "energy"
@@ -74,7 +79,7 @@ class Discretisation(ExitStack, ABC):
     def prepare(self, previous: Pair | None) -> None:
         """Set the first iterate: the previous level's solution, with the boundary data."""
 
-    def load(self, sampler: Sampler, with_policy: bool) -> None:
+    def update_coefficients(self, sampler: Sampler, with_policy: bool) -> None:
         """Put the data into the forms; `with_policy`, for the best controls at the iterate."""
 
         def sample(block: Block) -> Vector:
@@ -83,7 +88,7 @@ class Discretisation(ExitStack, ABC):
 
         self.set_data(sample)
         if self.equation.piecewise_constant and not (self.cells.curved or self.principal):
-            self.forms.use_cellwise_matrix(quadrature(self.cells.type, 2 * self.degree))
+            self.forms.use_cellwise_matrix(quadrature(self.cells.type, 2 * self.hessian_degree))
 
     @abstractmethod
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
@@ -104,7 +109,7 @@ class Discretisation(ExitStack, ABC):
     def forms(self) -> LSNSForms:
         """With a rule that is exact for the matrix where A is constant, and that has one order
         more than the load needs. Deleting them frees their data."""
-        rule = quadrature(self.cells.type, max(2 * self.degree, 2 * self.order))
+        rule = quadrature(self.cells.type, max(2 * self.hessian_degree, 2 * self.order))
         return LSNSForms(self.cells, rule, self.cordes, self.coupled)
 
     @property

@@ -9,7 +9,7 @@ from nondiv.meshes.background import SMALLEST_CELL, BackgroundMesh, LevelMesh
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.common.discretisation import Discretisation
-from nondiv.methods.common.first_mesh import resolved_for_interfaces
+from nondiv.methods.common.interface_resolution import resolved_for_interfaces
 from nondiv.methods.common.stages import MakeStageSolver
 from nondiv.support import checks
 from nondiv.support.errors import InputError
@@ -98,12 +98,12 @@ class Scheme(ABC):
         """The equation, with the level sets that this method's meshes follow."""
         return equation
 
-    def for_reduction(
-        self, equation: Equation, factor: float, room: float
+    def with_raised_degree(
+        self, equation: Equation, factor: float, max_growth: float
     ) -> tuple["Scheme", float]:
         """The method for an estimate that has still to fall by this factor, while the unknowns may
-        grow by the factor `room`; and the factor by which the cells then may."""
-        return self, room
+        grow by the factor `max_growth`; and the factor by which the cells then may."""
+        return self, max_growth
 
     def fallback(self, equation: Equation) -> "Scheme | None":
         """What to go on with if it is unstable. A method that the user has named has none."""

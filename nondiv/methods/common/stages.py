@@ -35,4 +35,4 @@ class StageSolver(Discretisation):
 
 
 type MakeStageSolver = Callable[[Equation, Cells, bool], StageSolver]
-"""With the flag, it is of one degree less, for the embedded solution."""
+"""With the flag, it is of one degree less, for the coarse solution."""

@@ -9,15 +9,15 @@ from nondiv.equations.equation import Equation
 from nondiv.equations.sampling import Sampler, sampler_for
 from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.estimators.error_bound import certify_through
-from nondiv.estimators.estimate import Estimate
+from nondiv.estimators.records import Estimate
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.common.discretisation import SEMI_DEFINITE, Discretisation
 from nondiv.methods.common.scheme import SimplexScheme
 from nondiv.methods.common.spaces import NodalSpaces
-from nondiv.methods.galerkin.estimate import estimate_galerkin
 from nondiv.methods.galerkin.form import GalerkinForm, constant_terms
+from nondiv.methods.galerkin.value_estimate import estimate_galerkin
 from nondiv.support.types import Points
 
 

@@ -19,7 +19,7 @@ _MOST_ADJOINTS = 16  # More points share them, which raises the estimate.
 
 
 @dataclass(frozen=True)
-class InCells:
+class CellwiseNorms:
     """A function in each cell: its nodal values, its root mean square, and osc_T."""
 
     nodal: np.ndarray
@@ -36,16 +36,18 @@ class AdjointSolver:
         self._expand = orthonormal_expansion(space.ufl_element(), cells.type)[0] / math.sqrt(volume)
         self._lower = polynomial_count(form.order - 1, cells.dim)
 
-    def in_cells(self, function: fem.Function) -> InCells:
+    def in_cells(self, function: fem.Function) -> CellwiseNorms:
         nodal = function.x.array[self._form.nodes]
         squares = (self._expand @ nodal) ** 2
-        return InCells(nodal, *np.sqrt([squares.sum(axis=0), squares[self._lower :].sum(axis=0)]))
+        return CellwiseNorms(
+            nodal, *np.sqrt([squares.sum(axis=0), squares[self._lower :].sum(axis=0)])
+        )
 
     def sources(self, masses: np.ndarray) -> np.ndarray:
         """The load of these masses, each spread evenly over its cell."""
         return self._expand[0][:, None] * masses
 
-    def adjoint(self, load: np.ndarray) -> InCells:
+    def adjoint(self, load: np.ndarray) -> CellwiseNorms:
         # The highest degree must stand out from the error of iteration, summed over all cells.
         return self.in_cells(self.solve(load, ROUGHLY / self._form.cells.global_count, True))
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nondiv.adaptive_quadrature.integrals import Integral, IntegrandValues, integrate
 from nondiv.equations.sampling import Sampler
-from nondiv.estimators.estimate import Errors
+from nondiv.estimators.records import Errors
 from nondiv.estimators.residuals import ResidualIntegrands, errors_from
 from nondiv.evaluation.blocks import Block, SubcellBlock, orthonormal_expansion
-from nondiv.evaluation.integrands import join_blocks
-from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
+from nondiv.evaluation.cell_assembly import join_blocks
 from nondiv.methods.galerkin.form import CellIntegrands, GalerkinForm
 from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.support.types import Values

@@ -9,9 +9,9 @@ import numpy as np
 
 from nondiv.equations.boundary_parts import BoundaryConditions, natural_terms
 from nondiv.evaluation.blocks import Block
+from nondiv.evaluation.cell_assembly import Integrand, cell_mean, join_blocks, varies
 from nondiv.evaluation.cell_facets import CellFacets
 from nondiv.evaluation.exterior_facets import ExteriorFacets
-from nondiv.evaluation.integrands import Integrand, cell_mean, join_blocks, varies
 from nondiv.evaluation.quadrature_rules import Rule, legendre, quadrature
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import collective_errors

@@ -20,7 +20,7 @@ from nondiv.equations.operators import Terms, upper
 from nondiv.equations.sampling import ActiveTerms
 from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import Block, blocks
-from nondiv.evaluation.integrands import (
+from nondiv.evaluation.cell_assembly import (
     Integrand,
     Operator,
     cellwise_if_constant,
@@ -196,7 +196,9 @@ class GalerkinForm(Discretisation):
     def integrates_exactly(self) -> bool:
         """Whether the data are known to be constant in each cell, on all ranks. Collective."""
         equation, cells = self.equation, self.cells
-        unresolved = equation.features.on(cells)[0].switches or equation.coefficients.fields.sampled
+        unresolved = (
+            equation.features.on(cells)[0].switches or equation.coefficients.fields.is_pointwise
+        )
         if unresolved or cells.curved or not equation.linear:
             return False
         varying = any(varies(entry) for terms in self.terms for entry in terms.entries())

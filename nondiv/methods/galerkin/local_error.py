@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nondiv.evaluation.integrands import cell_mean, join_blocks
+from nondiv.evaluation.cell_assembly import cell_mean, join_blocks
 from nondiv.meshes.simplex_geometry import edge_vertices
 from nondiv.methods.common.discretisation import SEMI_DEFINITE
 from nondiv.methods.galerkin.form import GalerkinForm

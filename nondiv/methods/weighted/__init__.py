@@ -8,7 +8,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.scheme import SimplexScheme
 from nondiv.methods.common.stages import MakeStageSolver
-from nondiv.methods.weighted.estimate import WeightedDiscretisation
+from nondiv.methods.weighted.estimator import WeightedDiscretisation
 from nondiv.methods.weighted.stages import WeightedStages
 
 

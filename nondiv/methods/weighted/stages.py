@@ -18,7 +18,7 @@ from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Formulation
 from nondiv.methods.common.policy_iteration import iterate_policies
 from nondiv.methods.common.stages import StageSolver
-from nondiv.methods.weighted.estimate import WeightedDiscretisation
+from nondiv.methods.weighted.estimator import WeightedDiscretisation
 
 _ACCURACY = Accuracy(1e-7)  # Of a stage's change, so that a thousand steps add no visible error.
 _POLICY_TOLERANCE = 0.05  # The next stage goes on improving the controls.
@@ -29,13 +29,13 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
     """It keeps a factorisation while the matrix stays the same."""
 
     def __init__(
-        self, method: Formulation, degree: int, equation: Equation, cells: Cells, embedded: bool
+        self, method: Formulation, degree: int, equation: Equation, cells: Cells, coarse: bool
     ) -> None:
-        super().__init__(method, equation, cells, degree - embedded)
+        super().__init__(method, equation, cells, degree - coarse)
 
         self.coupled = True
-        # Or u would leak through reflecting sides while it is rough. The embedded one leaks more.
-        self.penalty_factor = 25.0 if embedded else 100.0
+        # Or u would leak through reflecting sides while it is rough. The coarse one leaks more.
+        self.penalty_factor = 25.0 if coarse else 100.0
         self._solver, self._shift = LinearSolver(), 0.0
         element = orthonormal_element(cells.type, self.order)
         self._before = fem.Function(fem.functionspace(cells.mesh, element))
@@ -70,7 +70,7 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
         elif equation.time_dependent - set("Abcf"):
             self.dirichlet.read()
             self._set_boundary_data()
-        self.load(self.sampler, with_policy=not equation.linear)
+        self.update_coefficients(self.sampler, with_policy=not equation.linear)
         if self._solve_again:
             self._solve_again()
         elif equation.linear:

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from nondiv.estimators.approximation import Pair
-from nondiv.estimators.estimate import ValueEstimate
+from nondiv.estimators.records import ValueEstimate
 from nondiv.evaluation.blocks import blocks, orthonormal_expansion
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.quadrature_rules import polynomial_count, quadrature

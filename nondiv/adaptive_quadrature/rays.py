@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from nondiv.adaptive_quadrature.error import geometric_tail, misfit
 from nondiv.data.cutting import sampled, zeros
 from nondiv.data.features import NEAR, FeatureSearch, SearchedSubcells
 from nondiv.evaluation.quadrature_rules import (
@@ -20,7 +21,6 @@ from nondiv.evaluation.quadrature_rules import (
     with_probes,
 )
 from nondiv.evaluation.subcells import Subcells
-from nondiv.integration.error import geometric_tail, misfit
 from nondiv.meshes.simplex_geometry import edge_vertices, signed_volumes, simplex
 from nondiv.support.types import Mask
 

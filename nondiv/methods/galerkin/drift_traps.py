@@ -6,7 +6,7 @@ where the true one is huge, and nothing that is computed from it can tell.
 
 import numpy as np
 
-from nondiv.evaluation.integrands import join_blocks
+from nondiv.evaluation.cell_assembly import join_blocks
 from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.support.types import Mask

@@ -11,18 +11,18 @@ from nondiv.adaptivity.adaptive_run import MAX_DOFS, AdaptiveRun
 from nondiv.adaptivity.goals import LARGEST_EXCESS, Goal, Indicators
 from nondiv.adaptivity.solution import Level, Solution
 from nondiv.data.features import Features
-from nondiv.enclosure.dual_problem import DualForm, Pole
-from nondiv.enclosure.interval import features_with_pole, point_interval
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import ProblemBase, equation_of
 from nondiv.equations.sampling import Sampler
 from nondiv.estimators.approximation import Approximation, Pair
-from nondiv.estimators.estimate import Estimate, PointInterval
+from nondiv.estimators.records import Estimate, PointInterval
 from nondiv.meshes.cells import Cells
 from nondiv.methods.automatic import fitted_if_possible
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.gradient import Gradient
+from nondiv.point_enclosure.dual_problem import DualForm, Pole
+from nondiv.point_enclosure.interval import features_with_pole, point_interval
 from nondiv.support import checks
 from nondiv.support.errors import InputError, format_point
 from nondiv.support.types import Points

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nondiv.data.features import Features
+from nondiv.data.function_sources import Time
 from nondiv.data.level_sets import detect_level_sets, level_sets
 from nondiv.data.smooth_data import SmoothDatum
-from nondiv.data.sources import Time
 from nondiv.data.subdivision import Subdivision
 from nondiv.data.switches import SwitchKind
 from nondiv.data.to_ufl import deep_recursion
@@ -132,7 +132,7 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     constant = _sample(coefficients, cells, subdivision, extremes) and not (
         controls or alpha or sets
     )
-    provable = not (stated or caveat or coefficients.fields.sampled)
+    provable = not (stated or caveat or coefficients.fields.is_pointwise)
     proved_epsilon = (
         epsilon_lower_bound(coefficients, cells, subdivision.subcells, extremes)
         if provable

@@ -11,17 +11,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nondiv.adaptive_quadrature.integrals import Integral, IntegrandValues, integrate
 from nondiv.data.features import Features
 from nondiv.data.fields import Fields
-from nondiv.enclosure.dual_problem import DualForm, Pole, curl, dual_parts
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms, rot
 from nondiv.estimators.approximation import Lift
 from nondiv.estimators.bound_integrands import split_at_lift
-from nondiv.estimators.estimate import Estimate, PointInterval
+from nondiv.estimators.records import Estimate, PointInterval
 from nondiv.evaluation.blocks import Block, SubcellBlock
 from nondiv.evaluation.locate import PointEvaluator
-from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
+from nondiv.point_enclosure.dual_problem import DualForm, Pole, curl, dual_parts
 from nondiv.support.parallel import allreduce, anywhere, global_max, normalised
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Vector

@@ -18,7 +18,7 @@ from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler, sampler_for
 from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.estimators.error_bound import certify_through
-from nondiv.estimators.estimate import Estimate
+from nondiv.estimators.records import Estimate
 from nondiv.meshes.shared_index_maps import cellwise_function, sharing_nodes
 from nondiv.methods.common.discretisation import Discretisation
 from nondiv.methods.common.policy_iteration import iterate_policies, optimal_control
@@ -126,7 +126,7 @@ def _approximate(
     accuracy = Accuracy(_ALGEBRAIC_SHARE, enough) if start else _from_zero(discrete, 1.0)
     discrete.prepare(start)
     sampler = sampler_for(equation, discrete.cells, discrete.principal)
-    discrete.load(sampler, with_policy=start is not None and not equation.linear)
+    discrete.update_coefficients(sampler, with_policy=start is not None and not equation.linear)
     if equation.linear:
         discrete.solve(solver, accuracy)
     else:

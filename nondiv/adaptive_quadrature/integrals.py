@@ -9,18 +9,18 @@ from typing import Protocol
 import basix
 import numpy as np
 
-from nondiv.data.cutting import cut
-from nondiv.data.features import Features, FeatureSearch, SearchedSubcells
-from nondiv.evaluation.blocks import Block, SubcellBlock, blocks, subcell_blocks
-from nondiv.evaluation.quadrature_rules import Rule, quadrature, with_probes
-from nondiv.evaluation.subcells import Subcells, as_subcells
-from nondiv.integration.error import (
+from nondiv.adaptive_quadrature.error import (
     error_in_product,
     error_in_square,
     geometric_tail,
     misfit,
 )
-from nondiv.integration.rays import apexes, integrate_by_rays
+from nondiv.adaptive_quadrature.rays import apexes, integrate_by_rays
+from nondiv.data.cutting import cut
+from nondiv.data.features import Features, FeatureSearch, SearchedSubcells
+from nondiv.evaluation.blocks import Block, SubcellBlock, blocks, subcell_blocks
+from nondiv.evaluation.quadrature_rules import Rule, quadrature, with_probes
+from nondiv.evaluation.subcells import Subcells, as_subcells
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.memory import chunks

@@ -17,16 +17,16 @@ import numpy as np
 
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.sampling import Sampler
-from nondiv.estimators.estimate import Estimate, ValueEstimate, estimator_from
-from nondiv.evaluation.integrands import join_blocks
+from nondiv.estimators.records import Estimate, ValueEstimate, estimator_from
+from nondiv.evaluation.cell_assembly import join_blocks
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.dirichlet import JUMP_REACH
-from nondiv.methods.galerkin.adjoint import ROUGHLY, AdjointSolver, InCells, point_loads
+from nondiv.methods.galerkin.adjoint import ROUGHLY, AdjointSolver, CellwiseNorms, point_loads
 from nondiv.methods.galerkin.cell_residuals import ResidualMasses, cell_masses, unit_load_residual
+from nondiv.methods.galerkin.drift_traps import unresolved_traps
 from nondiv.methods.galerkin.facet_residuals import facet_masses
 from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.methods.galerkin.local_error import CellMeans
-from nondiv.methods.galerkin.traps import unresolved_traps
 from nondiv.support.parallel import Comm, allreduce, anywhere, global_max, normalised
 from nondiv.support.types import Points
 
@@ -79,24 +79,24 @@ def estimate_galerkin(
 def _estimate_values(
     form: GalerkinForm, residual: _Residual, means: CellMeans, at: Points | None
 ) -> ValueEstimate:
-    comm, solves, (inside, facets, cell_vectors, gaps) = (
+    comm, solver, (inside, facets, cell_vectors, gaps) = (
         form.cells.comm,
         AdjointSolver(form),
         residual,
     )
-    u, loads, counted = solves.in_cells(form.pair.u), None, form.dirichlet.resolvable
+    u, loads, counted = solver.in_cells(form.pair.u), None, form.dirichlet.resolvable
     if at is not None:
         loads, counted = point_loads(form, at)
-    missed = solves.peak(cell_vectors + (inside.inconsistency + facets.inconsistency), counted)
-    of_mean, adjoint_error, rounding = _adjoint_of_mean(form, solves)
-    adjoints = [of_mean] if loads is None else map(solves.adjoint, loads)
+    missed = solver.peak(cell_vectors + (inside.inconsistency + facets.inconsistency), counted)
+    of_mean, adjoint_error, rounding = _adjoint_of_mean(form, solver)
+    adjoints = [of_mean] if loads is None else map(solver.adjoint, loads)
     far, pollution, missed_by_cell = _pollution(comm, residual, adjoints)
     if at is None:
         # That is the mean of the pollution, which peaks where the diffusion is trapped. The sources
         # that have this mean show how high.
         size = of_mean.size
         masses = np.divide(pollution, size, out=np.zeros(len(size)), where=size > 0)
-        far = max(far, solves.peak(solves.sources(masses), counted))
+        far = max(far, solver.peak(solver.sources(masses), counted))
 
     masses, peaks = inside.effective + facets.effective, (inside.peak, facets.peak)
     local = counted * (_LOCAL * means.local_errors(masses, peaks, u.oscillation) + gaps)
@@ -121,7 +121,7 @@ def _estimate_values(
 
 
 def _pollution(
-    comm: Comm, residual: _Residual, adjoints: Iterable[InCells]
+    comm: Comm, residual: _Residual, adjoints: Iterable[CellwiseNorms]
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The largest Σ_T m_T osc_T(z) of the adjoints; each cell's largest term; and each cell's part
     in what the form's quadrature has missed."""
@@ -137,20 +137,20 @@ def _pollution(
 
 
 def _adjoint_of_mean(
-    form: GalerkinForm, solves: AdjointSolver
-) -> tuple[InCells, np.ndarray, float]:
+    form: GalerkinForm, solver: AdjointSolver
+) -> tuple[CellwiseNorms, np.ndarray, float]:
     """z for the mean of u; each cell's part in the relative error of ∫z; and the part of rounding.
 
     The estimate needs a z that is about right. ∫z is also the mean of the exit time w, which solves
     γLw = −1. So its error shows, whatever the data, if the solve misses an amplification.
     """
     comm = form.cells.comm
-    mean = solves.sources(normalised(comm, form.cells.volumes))
+    mean = solver.sources(normalised(comm, form.cells.volumes))
     load = join_blocks([term.vectors(1.0) for term in form.solved.in_cells], len(mean))
-    w = solves.solve(load, ROUGHLY**2, False).x.array[form.nodes]
+    w = solver.solve(load, ROUGHLY**2, False).x.array[form.nodes]
     (mass, cell_vectors), average = unit_load_residual(form, w), np.sum(mean * w)
     del load, w  # Memory peaks while the matrix is transposed.
-    z = solves.adjoint(mean)
+    z = solver.adjoint(mean)
     size, rounding = np.abs(allreduce(comm, [average, np.sum(cell_vectors * z.nodal)])).tolist()
     if size == 0:  # There are no unknowns.
         return z, np.ones(len(mass)), 0.0

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from nondiv.adaptive_quadrature.integrals import Integral, IntegrandValues, integrate
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.operators import rot
 from nondiv.equations.sampling import Sampler
 from nondiv.estimators.approximation import Approximation, Pair
-from nondiv.estimators.estimate import Estimate, estimator_from
+from nondiv.estimators.records import Estimate, estimator_from
 from nondiv.estimators.residuals import ResidualIntegrands, errors_from
-from nondiv.estimators.rough_values import rough_estimate
+from nondiv.estimators.values_without_adjoint import rough_estimate
 from nondiv.evaluation.blocks import Block, SubcellBlock
-from nondiv.integration.adaptive import Integral, IntegrandValues, integrate
 from nondiv.methods.weighted.form import WeightedForm
 from nondiv.support.parallel import allreduce, global_range
 from nondiv.support.tensors import dot, quadratic_form

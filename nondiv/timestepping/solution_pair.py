@@ -1,4 +1,4 @@
-"""The solution on one mesh, and beside it an embedded one of one degree less, with steps twice as
+"""The solution on one mesh, and beside it a coarse one of one degree less, with steps twice as
 long. Their distance estimates all errors so far, as the equation has damped or spread them."""
 
 from contextlib import ExitStack
@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from nondiv.adaptivity.solution import Solution
-from nondiv.adaptivity.solve import solution_of
+from nondiv.adaptivity.solve_level import solution_of
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Approximation
 from nondiv.evaluation.locate import geometry_of
@@ -24,18 +24,18 @@ from nondiv.timestepping.checkpoint import Checkpoint
 from nondiv.timestepping.integrator import TimeState, step, step_errors
 
 
-class EmbeddedPair(ExitStack):
+class SolutionPair(ExitStack):
     """Exit frees the factorisations. Everything is collective.
 
     Attributes:
-        solvers, states: Of the solution, and of the embedded one.
+        solvers, states: Of the solution, and of the coarse one.
     """
 
     def __init__(self, equation: Equation, method: Scheme, background: BackgroundMesh) -> None:
         super().__init__()
         self._equation, self.cells = equation, method.level_mesh(equation, background).cells
         make = partial(method.stage_solvers(), equation, self.cells)
-        self.solvers = [self.enter_context(make(embedded)) for embedded in (False, True)]
+        self.solvers = [self.enter_context(make(coarse)) for coarse in (False, True)]
         self.degree, self.ndof = self.solvers[0].order, self.solvers[0].ndof
         self.states: list[TimeState] = []
 
@@ -65,7 +65,7 @@ class EmbeddedPair(ExitStack):
         return states[-1], errors * self.solvers[0].dirichlet.resolvable
 
     def accept(self, state: TimeState, time: float, length: float) -> None:
-        """Take the state from `try_step`, and bring the embedded solution up to it."""
+        """Take the state from `try_step`, and bring the coarse solution up to it."""
         self.states = [state, step(self.solvers[1], self.states[1], time, length)]
 
     def space_errors(self, u: np.ndarray) -> np.ndarray:
@@ -79,11 +79,11 @@ class EmbeddedPair(ExitStack):
 
     def solution(self, started: float) -> Solution:
         """With an estimate for space and time. `started` is when the work on it began."""
-        main, (u, embedded) = self.solvers[0], (each.u for each in self.states)
+        main, (u, coarse) = self.solvers[0], (each.u for each in self.states)
         result = Approximation(main.pair)
         estimate = main.estimate(result, main.sampler, self._equation.cordes, None)[1]
-        gap = u - np.pad(embedded, ((0, 0), (0, u.shape[1] - embedded.shape[1])))
-        # The embedded solution's error is several times the solution's, and makes up most of it.
+        gap = u - np.pad(coarse, ((0, 0), (0, u.shape[1] - coarse.shape[1])))
+        # The coarse solution's error is several times the solution's, and makes up most of it.
         gap = global_max(
             self.cells.comm, estimated_max(gap, self.cells) * main.dirichlet.resolvable
         )
