@@ -39,7 +39,7 @@ class Level:
 
     Attributes:
         ndof: The dimension of the space of the main solve.
-        estimator: The paper's η.
+        estimator: η. It is the paper's, but for `Galerkin` and `Weighted`, whose η measures ∇u.
         error_bound: A bound for the L² error in the Hessian; None where no theorem applies.
         error_estimate: The bound's formula, whether or not it is a bound. `tol` applies to it.
         caveat: Why `error_bound` is None, if it is.
@@ -82,7 +82,7 @@ class State:
     """The record behind a `Solution`.
 
     Attributes:
-        order: That of the method, for the Hessian.
+        order: See `Discretisation`.
         estimate: The method's own, which guides refinement.
         values: The estimate of the values that is reported.
         companion: The solution through which `pair` was certified, if there is one.
@@ -148,7 +148,7 @@ class Solution(Level):
         """The approximation of ∇u: w, or else the average at the nodes. Collective."""
         if self.state.pair.w is not None:
             return self.state.pair.w
-        space = fem.functionspace(self.mesh, ("DG", 3, (2,)))
+        space = fem.functionspace(self.mesh, ("DG", 3, (2,)))  # Only `BFS` has no w.
         result = fem.Function(space, name="gradient")
         for block in blocks(self.state.cells, node_rule(space.ufl_element())):
             nodes = space.dofmap.list[block.index]

@@ -1,4 +1,4 @@
-"""Samples of data that leave out no narrow feature, for what is decided once a problem."""
+"""Cells or facets cut along the features of data, so that samples leave out no narrow one."""
 
 from collections.abc import Iterator
 

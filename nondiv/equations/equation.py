@@ -93,7 +93,7 @@ class Equation:
 
     @property
     def extension(self) -> DirichletExtension:
-        """For the methods that have admitted the equation, and need one."""
+        """For the methods that need one, once `check_boundary_data` has passed."""
         assert self.bcs.extension is not None
         return self.bcs.extension
 
@@ -112,8 +112,8 @@ class Equation:
 
     @cached_property
     def features_with_controls(self) -> Features:
-        """That for simplices; with a few controls, also for where another's f crosses the first's.
-        A control that is best only in a small region may show in nothing else."""
+        """The features of the data; with a few controls, also where another's f crosses the
+        first's. A control that is best only in a small region may show in nothing else."""
         fields, features = self.coefficients.fields, self.features.relevant[0]
         graph = fields.program.graph
         first, *others = (

@@ -31,7 +31,7 @@ class Errors:
 
 @dataclass(frozen=True)
 class ValueEstimate:
-    """An estimate of max |u − u_h|, which is max `local` + Σ `pollution`.
+    """An estimate of max |u − u_h|, which is max `local` + Σ `pollution` if the adjoint is good.
 
     Attributes:
         local, pollution: The error within each cell, and its part in the error everywhere.

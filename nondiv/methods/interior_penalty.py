@@ -25,7 +25,7 @@ from nondiv.support.types import Expression
 @dataclass(frozen=True)
 class InteriorPenalty(SimplexScheme):
     """Continuous Lagrange elements for u: the forms of `BFS` in each cell, with a penalty on the
-    jumps of ∂ₙu. The errors are those of `Mixed`.
+    jumps of ∂ₙu. It refuses what `Mixed` does.
 
     Args:
         degree: From 2 to 6. The Hessian converges at order `degree` − 1.

@@ -1,4 +1,4 @@
-"""The LS and NS forms, which every method shares.
+"""The paper's least-squares (LS) and nonsymmetric (NS) forms, which its methods share.
 
 With the equation multiplied by γ, and S the stabilisation, they read
 

@@ -31,8 +31,9 @@ class Mixed(SimplexScheme):
     """The paper's mixed method: the form of `Gradient`, plus (rot z, p) + (rot w, q).
 
     In 2D it is Taylor–Hood P_k/P_{k−1} with k ≥ 2. In 3D it is P_k with face bubbles, k ≥ 1, and
-    divergence-free lowest-order Raviart–Thomas multipliers. `degree` is k. `formulation`, `lam`,
-    `scaled` and the errors are as for `Gradient`, but it takes Dirichlet conditions alone.
+    divergence-free lowest-order Raviart–Thomas multipliers. `degree` is k. `formulation`, `lam`
+    and `scaled` are as for `Gradient`. A solve raises `InputError` unless all conditions are
+    Dirichlet's, with a smooth g.
     """
 
     degree: int = 2

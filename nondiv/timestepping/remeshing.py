@@ -12,7 +12,7 @@ from nondiv.support.types import Points
 
 
 def wanted_splits(errors: np.ndarray, degree: int) -> np.ndarray:
-    """How often to split each cell, or to merge it if negative, for a third of an error of one."""
+    """How often to split each cell, or to merge it if negative, for its error to fall to ⅓."""
     return np.clip(np.ceil(np.log2(np.maximum(errors, 1e-300) * 3) / degree), -2, 1)
 
 

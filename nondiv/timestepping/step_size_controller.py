@@ -4,7 +4,7 @@ import math
 
 from nondiv.timestepping.breakpoints import TimeInterval
 
-_FINEST = 40  # A step is at least 2⁻⁴⁰ of its interval, so that times keep some digits.
+_FINEST = 40  # No step below 2⁻⁴⁰ of its interval is rejected, so that times keep some digits.
 
 
 class StepSizeController:

@@ -43,7 +43,7 @@ class Discretisation(ExitStack, ABC):
     is collective. Closing it frees any factorisation that it has kept.
 
     Attributes:
-        order: The order of convergence of the Hessian.
+        order: That at which the estimator η converges; u does at one more.
         hessian_degree: The polynomial degree of the discrete Hessian.
         scaled: Whether the equation is multiplied by γ.
         coupled: Whether u enters the equation, through lower-order terms.

@@ -69,7 +69,8 @@ class NodalSpaces:
         return ExteriorFacets(self.cells, self.equation.region.boundary)
 
     def restriction(self, space: fem.FunctionSpace, vector: bool) -> tuple[Mask, np.ndarray]:
-        """The nodes with prescribed values, and the directions that stay free, as for `nodal`."""
+        """The nodes with prescribed values, and the directions that stay free, for
+        `nodal_constraint`."""
         bcs = self.equation.bcs
         if vector and bcs.dirichlet.all():
             outer, normals = boundary_normals(space, self.cells, self.equation.region.boundary)

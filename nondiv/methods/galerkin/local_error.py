@@ -9,7 +9,7 @@ from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.support.tensors import adjugate, dot, flatten, quadratic_form
 from nondiv.support.types import Matrix, Values
 
-_MILDEST = 2.5  # λ² at most, so that no more is gained than was measured.
+_MILDEST = 2.5  # The most that local_T is divided by, for the regularity of a convex 3D domain.
 
 
 class CellMeans:

@@ -7,7 +7,8 @@ m_T, and the root mean square osc_T(z) of the part of z of the highest degree k,
     pollution = Σ_T m_T osc_T(z),        local_T = m_T |T|^(2/d − 1) / (4k (det γA)^(1/d)).
 
 The estimate is 5 max local_T + 8 pollution + 2 × the response to what the form's quadrature has
-missed. m_T is in `cell_residuals.py` and `facet_residuals.py`, and local_T in `local_error.py`.
+missed; and more if z itself is over 100% off. m_T is in `cell_residuals.py` and
+`facet_residuals.py`, and local_T in `local_error.py`.
 """
 
 from collections.abc import Iterable
