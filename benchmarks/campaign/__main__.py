@@ -42,26 +42,42 @@ def reference(case: problems.Case, points: np.ndarray) -> np.ndarray:
     return np.array(np.broadcast_arrays(fine.evaluate(points), fine.value_estimate))
 
 
+def sharpened(
+    problem: nondiv.Problem, points: np.ndarray, known: np.ndarray, tol: float
+) -> np.ndarray:
+    """The reference, where a solve of degree 6 for these points alone knows u better."""
+    method, limit = nondiv.Galerkin(6), 2 * MAX_DOFS
+    result = nondiv.adapt(problem, method, value_tol=tol / 10, at=points, max_dofs=limit)
+    own = np.broadcast_arrays(result.solution.evaluate(points), result.solution.value_estimate)
+    return np.where((own[1] < known[1]) & (result.doubt is None), own, known)
+
+
 def runs(seed: int) -> Iterator[dict[str, Any]]:
     """For the whole domain, and for one of the points."""
     case = problems.draw(seed)
     points, problem = problems.sample_points(case), problems.problem(case)
     known = reference(case, points)
     found = np.isfinite(known[1])
-    points, (values, margins) = points[found], known[:, found]
-    size, one = np.abs(values).max(), [np.random.default_rng(seed).integers(len(points))]
-    for goal, chosen in (("domain", slice(None)), ("point", one)):
+    points, known = points[found], known[:, found]
+    size, one = np.abs(known[0]).max(), np.random.default_rng(seed).integers(len(points))
+    for goal, chosen in (("domain", np.arange(len(points))), ("point", np.array([one]))):
         for share in TOLERANCES:
             at, started = points[chosen] if goal == "point" else None, time.perf_counter()
             result = nondiv.adapt(problem, value_tol=share * size, at=at, max_dofs=MAX_DOFS)
             seconds, solution = time.perf_counter() - started, result.solution
-            errors = np.abs(solution.evaluate(points[chosen]) - values[chosen])
+            u, (values, margins) = solution.evaluate(points[chosen]), known[:, chosen]
+            unsure = chosen[np.abs(np.abs(u - values) - share * size) < margins]
+            if result.converged and len(unsure):
+                known[:, unsure] = sharpened(
+                    problem, points[unsure], known[:, unsure], share * size
+                )
+            errors, margins = np.abs(u - known[0, chosen]), known[1, chosen]
             yield {
                 **{"seed": seed, "jump": bool(case.jump), "goal": goal, "share": share},
                 **{"reason": result.reason, "ndof": solution.ndof, "seconds": seconds},
                 "estimate": solution.value_estimate / size,
-                "least": float(np.max(errors - margins[chosen]) / size),
-                "most": float(np.max(errors + margins[chosen]) / size),
+                "least": float(np.max(errors - margins) / size),
+                "most": float(np.max(errors + margins) / size),
             }
 
 
