@@ -16,7 +16,7 @@ from nondiv.support.types import Expression
 
 _TRANSPARENT = (classes.Variable, classes.Conj, classes.Real)
 _CHAINS = (classes.Sum, classes.MaxValue, classes.MinValue)
-_LONG_CHAIN = 16  # Shorter ones keep the user's order of summation.
+_LONG_CHAIN = 16  # Shorter ones stay as written, with the partial sums that they share.
 
 
 class Tanh(classes.MathFunction):

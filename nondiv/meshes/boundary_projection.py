@@ -17,7 +17,6 @@ _KEPT_VOLUME = 0.4  # Of a cell. Below it, inner vertices give way, which keeps 
 _LEAST_VOLUME = 0.1  # and below this, near a fold, boundary vertices lag.
 # Of cells round a flattened one, at most. Every rank solves for all of them.
 _RINGS = {2: 20, 3: 5}
-_HALVINGS = 6  # Of a move. What is left after so many is not worth making.
 
 
 def project_to_boundary(
@@ -95,6 +94,5 @@ def _without_folds(
             where = format_first(allgather(comm, points[nodes[tight]].mean(axis=1)))
             message = f"Cells near {where} are too flat to follow the curved boundary fully yet."
             log(comm, logging.WARNING, message)
-        lagging, kept = vertices_of(tight), 0.5 * (attempt < _HALVINGS)
-        targets = np.where(lagging[:, None], points + kept * (targets - points), targets)
+        targets = np.where(vertices_of(tight)[:, None], points, targets)
     return targets

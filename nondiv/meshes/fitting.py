@@ -19,7 +19,7 @@ from nondiv.support.parallel import (
 
 _SNAP = 0.2  # Of an edge. A nearer vertex moves, so that a split leaves no thinner sliver.
 _KEPT_AREA = 0.25  # A move that shrinks a cell further would be worse than that sliver.
-_TOUCH = 1e-3  # A crossing this near a vertex that cannot move counts as passing through it.
+_TOUCH = 1e-3  # A crossing this near a fixed vertex passes through it, or a cell would be flat.
 _BIAS = [1.3e-6, 0.7e-6]  # On lengths, so that ties do not depend on the numbering.
 _ENDS = facet_vertices(2)
 

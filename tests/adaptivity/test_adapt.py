@@ -114,3 +114,16 @@ def test_one_rank_alone_may_read_u():
 
     read(nondiv.adapt(nondiv.Problem(grid(2), A2, 1.0), tol=0.05, callback=read).solution)
     assert COMM.rank > 0 or (len(sums) > 2 and max(sums) < 0)
+
+
+def test_a_run_ends_once_its_error_lies_in_cells_that_cannot_be_split():
+    problem = nondiv.Problem(grid(2), np.eye(2), lambda x: ufl.dot(x, x) ** -0.48)
+    result = nondiv.adapt(problem, nondiv.Gradient(2), tol=1e-3, max_dofs=30_000)
+    assert result.reason == "precision" and result.solution.ndof < 15_000
+
+
+def test_a_domain_is_refused_before_the_check_against_galerkin(caplog):
+    problem = nondiv.Problem(nondiv.Polygon([(0, 0), (1, 0), (0, 1)]), A2, 1.0)
+    with caplog.at_level("INFO", "nondiv"), pytest.raises(nondiv.InputError, match="needs a Grid"):
+        nondiv.adapt(problem, nondiv.BFS(), value_tol=1e-3)
+    assert "Galerkin" not in caplog.text

@@ -7,6 +7,7 @@ from support import A2, COMM, assert_certified, grid, name, wave
 
 import nondiv
 from nondiv import BellmanProblem, Control, ControlSet, gallery
+from nondiv.adaptivity import solve_level
 from nondiv.algebra import jit
 from nondiv.methods.common import policy_iteration
 
@@ -125,3 +126,10 @@ def test_no_convergence_carries_its_history(monkeypatch):
     with pytest.raises(nondiv.ConvergenceError, match="did not converge in 2 steps") as raised:
         nondiv.solve(gallery.exit_time(gallery.exit_time().domain.refined(2)), nondiv.Gradient(2))
     assert raised.value.history[0] > raised.value.history[1] > 0
+
+
+def test_a_failed_iteration_is_tried_on_finer_meshes_up_to_a_limit(monkeypatch):
+    monkeypatch.setattr(policy_iteration, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(solve_level, "_RETRY_DOFS", 2000)
+    with pytest.raises(nondiv.ConvergenceError, match=r"with ([5-9]\d\d|1\d\d\d) unknowns"):
+        nondiv.adapt(gallery.exit_time(), nondiv.Gradient(2), tol=1e-2)

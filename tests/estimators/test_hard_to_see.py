@@ -69,6 +69,23 @@ def test_a_tiny_declared_inclusion_is_found(centre, radius):
     assert math.hypot(norm, solution.error_bound) == pytest.approx(math.sqrt(math.pi), rel=0.03)
 
 
+@pytest.mark.parametrize("power", [10**6, 10**8])
+def test_the_narrow_peak_of_a_high_power_is_found(power):
+    problem = nondiv.Problem(grid(2, low=0), np.eye(2), lambda x: ufl.cos(x[0] - 0.3137) ** power)
+    solution = nondiv.solve(problem, nondiv.Gradient(2))
+    norm = integral(ufl.inner(*2 * [ufl.grad(solution.gradient)]) * ufl.dx) ** 0.5
+    of_f = (math.pi / power) ** 0.25
+    assert math.hypot(norm, solution.error_bound) == pytest.approx(of_f, rel=0.01)
+
+
+def test_the_blunt_corners_of_a_lens_are_kept():
+    angles = 1.4 * np.linspace(-1, 1, 21)[:-1]
+    arc = np.column_stack([np.sin(angles), np.cos(angles) - np.cos(1.4)])
+    lens = triangles(np.vstack([arc, -arc, [0, 0]]), [(i, (i + 1) % 40, 40) for i in range(40)])
+    corners = nondiv.Domain(lens).region.boundary.corners
+    assert np.abs(corners) == pytest.approx(np.array(2 * [[math.sin(1.4), 0]]))
+
+
 def test_kinks_cost_little_and_a_strip_is_refused():
     def start(interface):
         problem = nondiv.Problem(grid(2, low=0), A2, 1.0, interfaces=[interface])

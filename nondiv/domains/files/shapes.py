@@ -82,7 +82,7 @@ _NAMES = {
     "wedge": PRISM,
     "hex|hexahedron": HEXAHEDRON,
 }
-_SAMPLE = 500  # Cells that vote on the order of the nodes, so that a few bent ones do not count.
+_SAMPLE = 500  # Cells that decide the order of the nodes. All of them would take gigabytes.
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,6 @@ from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
 from nondiv.support.types import Entry, Matrix, Values
 
-_DIFFICULTY = 1.5  # Multigrid takes so many times the iterations that it takes for `Gradient`.
-
 
 class WeightedForm(Discretisation):
     """The form on one mesh."""
@@ -115,9 +113,11 @@ class WeightedForm(Discretisation):
             self.equation.cordes.drift_max or "b" in self.equation.time_dependent
         )
         unknowns = [self._w.unknown(), self._u.unknown()]
-        squares = self.penalty.terms(self.pair)
-        multigrid_difficulty = self.multigrid_difficulty * _DIFFICULTY
-        return LinearProblem(unknowns, matrix, load, symmetric, squares, multigrid_difficulty)
+        terms_on_facets = self.penalty.terms(self.pair)
+
+        return LinearProblem(
+            unknowns, matrix, load, symmetric, terms_on_facets, self.multigrid_difficulty
+        )
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         solver.solve(self.linear_problem(), accuracy)

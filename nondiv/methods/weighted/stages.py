@@ -22,7 +22,7 @@ from nondiv.methods.weighted.estimator import WeightedDiscretisation
 
 _ACCURACY = Accuracy(1e-7)  # Of a stage's change, so that a thousand steps add no visible error.
 _POLICY_TOLERANCE = 0.05  # The next stage goes on improving the controls.
-_REUSE = 2.0  # One factorisation serves many solves, so it pays up to larger sizes.
+_REUSE = 3.0  # One factorisation serves many solves, so it pays up to larger sizes.
 
 
 class WeightedStages(WeightedDiscretisation, StageSolver):
