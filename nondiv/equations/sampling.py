@@ -43,9 +43,11 @@ class Sampler:
         principal: bool = False,
         adjust: Adjust | None = None,
     ) -> None:
-        self._read, self._adjust = equation.coefficients.on(cells), adjust or (lambda _, same: same)
-        self._hypotheses = equation.hypotheses
-        self.extremes = equation.hypotheses.extremes(principal)
+        self._equation, self._read = equation, equation.coefficients.on(cells)
+        self._adjust, self.extremes = (
+            adjust or (lambda _, same: same),
+            equation.hypotheses.extremes(principal),
+        )
 
     def operators(self, block: Block) -> list[Terms]:
         """The data of each control on the block."""
@@ -54,7 +56,9 @@ class Sampler:
     def constants(self, known: Cordes, like: Cordes) -> Cordes:
         """From the samples so far and the `known` ones, for the formulation of `like`.
         Collective."""
-        return self._hypotheses.check(self.extremes, known).using(like.formulation, like.lam)
+        return self._equation.hypotheses.check(self.extremes, known).using(
+            like.formulation, like.lam
+        )
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         """The data in force on the block, where the solution has this jet."""
@@ -78,41 +82,31 @@ def _pick(options: Sequence[Values], index: np.ndarray) -> Values:
 class _Enumerator(Sampler):
     """Chooses, among finitely many controls, the one that maximises γ(L − f)."""
 
-    def __init__(
-        self,
-        equation: Equation,
-        controls: Controls,
-        cells: Cells,
-        principal: bool,
-        adjust: Adjust | None = None,
-    ) -> None:
-        super().__init__(equation, cells, principal, adjust)
-        self._controls, self._sign, self._dim = controls, controls.sign, cells.dim
+    @property
+    def _controls(self) -> Controls:
+        assert self._equation.controls is not None
+        return self._equation.controls
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         operators = self.operators(block)
         gammas = [self.extremes.gamma(terms, block) for terms in operators]
         best, index = np.full(block.shape, -np.inf), np.zeros(block.shape, dtype=np.intp)
         for i, (terms, gamma) in enumerate(zip(operators, gammas)):
-            value = (self._sign * gamma) * (-terms.f if jet is None else terms.residual(jet))
+            value = (self._controls.sign * gamma) * (
+                -terms.f if jet is None else terms.residual(jet)
+            )
             np.copyto(index, i, where=value > best)
             np.maximum(best, value, out=best)
         entries = [_pick(options, index) for options in zip(*[t.entries() for t in operators])]
         gamma = _pick(gammas, index)
         control = list(self._controls.labels.T[:, index])
-        return ActiveTerms(Terms.from_entries(entries, self._dim), gamma, gamma, control)
+        return ActiveTerms(Terms.from_entries(entries, block.cells.dim), gamma, gamma, control)
 
 
-class _Tabulated(Sampler):
+class _Tabulated(_Enumerator):
     """The same for controls whose data are constants, by one product of matrices."""
 
-    def __init__(
-        self, equation: Equation, controls: Controls, cells: Cells, principal: bool
-    ) -> None:
-        super().__init__(equation, cells, principal)
-        self._controls, self._dim = controls, cells.dim
-        self._table: np.ndarray = np.empty(0)
-        self._lower_order = equation.coefficients.lower_order
+    _table: np.ndarray = np.empty(0)
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         if not self._table.size:
@@ -120,48 +114,46 @@ class _Tabulated(Sampler):
             self._table = np.array(rows, dtype=float).T
         entries, gammas = self._table[:-1], self._table[-1]
         factors = np.zeros((len(entries), *block.shape))
-        for row, factor in zip(factors, jet.factors(self._lower_order) if jet else ()):
+        lower_order = self._equation.coefficients.lower_order
+        for row, factor in zip(factors, jet.factors(lower_order) if jet else ()):
             row[:] = factor
         factors[-1] = -1.0
         values = factors.reshape(len(entries), -1).T @ (self._controls.sign * gammas * entries)
         index = values.argmax(axis=1).reshape(block.shape)
         *chosen, gamma = (row[index] if np.ptp(row) else row.flat[0] for row in self._table)
         control = list(self._controls.labels.T[:, index])
-        return ActiveTerms(Terms.from_entries(chosen, self._dim), gamma, gamma, control)
+        return ActiveTerms(Terms.from_entries(chosen, block.cells.dim), gamma, gamma, control)
 
 
 class _Maximising(_Enumerator):
     """Takes the control from the user's maximiser of L − f, and checks it against the samples."""
 
     def __init__(
-        self,
-        equation: Equation,
-        controls: Controls,
-        cells: Cells,
-        principal: bool,
-        adjust: Adjust | None = None,
+        self, equation: Equation, cells: Cells, principal: bool, adjust: Adjust | None
     ) -> None:
-        super().__init__(equation, controls, cells, principal, adjust)
-        maximiser = controls.maximiser
+        super().__init__(equation, cells, principal, adjust)
+        maximiser = self._controls.maximiser
         assert maximiser is not None
         self._placeholders = maximiser.placeholders
-        self._lower_order = equation.coefficients.lower_order
-        self._optimal = maximiser.coefficients.on(cells)
-        self._parameter = maximiser.parameter.on(cells)
+        self._optimal, self._parameter = (
+            maximiser.coefficients.on(cells),
+            maximiser.parameter.on(cells),
+        )
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         if jet is None:
             return super().__call__(block, jet)
-        lower = ([0.0] * self._dim, 0.0) if not self._lower_order else (jet.slope, jet.u)
+        zero = [0.0] * block.cells.dim, 0.0
+        lower = (jet.slope, jet.u) if self._equation.coefficients.lower_order else zero
         given = dict(zip(self._placeholders, (jet.Dw, *lower)))
         (terms,) = self._adjust(block, self._optimal(block, given))
         gamma = greatest = self.extremes.gamma(terms, block)
-        value = self._sign * terms.residual(jet)
+        value = self._controls.sign * terms.residual(jet)
         size = sum(map(abs, flatten(terms.A))) * sum(map(abs, flatten(jet.Dw))) + abs(terms.f)
         beaten = value + 1e-7 * (size + abs(value))
         for label, sample in zip(self._controls.labels, self.operators(block)):
             greatest = np.maximum(greatest, self.extremes.gamma(sample, block))
-            better = self._sign * sample.residual(jet) > beaten
+            better = self._controls.sign * sample.residual(jet) > beaten
             if better.any():
                 raise InputError(
                     f"The maximiser is wrong: at {format_point(block.point(better))} the sample "
@@ -176,12 +168,11 @@ class _Maximising(_Enumerator):
 def sampler_for(
     equation: Equation, cells: Cells, principal: bool, adjust: Adjust | None = None
 ) -> Sampler:
-    """With `principal`, γ is that of A alone. Collective."""
-    controls = equation.controls
-    if controls is None:
-        return Sampler(equation, cells, principal, adjust)
-    if not (controls.maximiser or adjust or equation.coefficients.fields.program.inputs):
-        return _Tabulated(equation, controls, cells, principal)
-    return (_Maximising if controls.maximiser else _Enumerator)(
-        equation, controls, cells, principal, adjust
-    )
+    """The one that suits the equation. With `principal`, γ is that of A alone. Collective."""
+    kind: type[Sampler] = Sampler
+    if equation.controls is not None:
+        constant = not (adjust or equation.coefficients.fields.program.inputs)
+        kind = (
+            _Maximising if equation.controls.maximiser else _Tabulated if constant else _Enumerator
+        )
+    return kind(equation, cells, principal, adjust)
