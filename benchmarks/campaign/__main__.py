@@ -86,7 +86,7 @@ def summary(rows: list[dict[str, Any]]) -> str:
     met = [row for row in rows if row["reason"] == "tol"]
     false = [row["seed"] for row in met if row["least"] > row["share"]]
     undecided = sum(row["least"] <= row["share"] < row["most"] for row in met)
-    sure = [row for row in rows if 1e-10 < row["most"] < 2 * row["least"]]
+    sure = [row for row in met if 1e-10 < row["most"] < 2 * row["least"]]
     ratios = [2 * row["estimate"] / (row["least"] + row["most"]) for row in sure]
     ndof, seconds = (np.median([row[name] for row in rows]) for name in ("ndof", "seconds"))
     return (
