@@ -61,8 +61,7 @@ class Integrands(Protocol):
     def __call__(self, block: Block) -> IntegrandValues: ...
 
     def enclosure_width(self, block: SubcellBlock) -> np.ndarray:
-        """How far the controlled functions can lie from their samples on each subcell, by
-        enclosures."""
+        """How far the controlled functions can lie from their samples on each subcell."""
         ...
 
 

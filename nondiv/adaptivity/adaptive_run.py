@@ -92,9 +92,8 @@ class AdaptiveRun:
     ) -> Result:
         """Like `levels`, with advice and a line in the log."""
         solution, reason = self.levels(background, history, on_level, known)
-        result = Result(
-            solution, history, reason, advice=advice_on_points(solution, self.value_tol)
-        )
+        advice = advice_on_points(solution, self.value_tol)
+        result = Result(solution, history, reason, advice=advice)
         if self._comm.rank == 0:
             level = logging.WARNING if result.doubt or result.advice else logging.INFO
             logger.log(level, "%s", result, extra={"verdict": True})
@@ -120,28 +119,20 @@ class AdaptiveRun:
                     solution.state.complete()
                 on_level(mesh, solution)
 
-        def run(
-            method: Scheme, first: BackgroundMesh, values: ValueGoal | None
-        ) -> tuple[Solution, str]:
-            mesh = MeshAndMethod(self.equation, method, first)
-            solution, reason = self._loop(Goals(self._goals, values), record, known).run(
-                mesh, history
-            )
-            unstable = reason == "precision" and stability.fails(method, solution, last=True)
+        def run(mesh: MeshAndMethod, values: ValueGoal | None) -> tuple[Solution, str]:
+            loop = self._loop(Goals(self._goals, values), record, known)
+            solution, reason = loop.run(mesh, history)
+            unstable = reason == "precision" and stability.fails(mesh.method, solution, last=True)
             return solution, "stalled" if unstable else reason
 
-        first = background or self.method.first_mesh(self.equation)  # Which may refuse at once.
+        first = self._start(self.method, background)  # Which may refuse, before any solve.
         try:
-            solution, reason = run(self.method, first, self._value_goal())
+            solution, reason = run(first, self._value_goal())
         except Unstable as cause:
             message = f"Going on with Weighted: the Galerkin form is unstable here, and {cause}."
             log(self._comm, logging.WARNING, message)
-            method = self.method.fallback(self.equation) or self.method
-            solution, reason = run(
-                method,
-                method.first_mesh(self.equation),
-                self._cross_check(stability.best, "stalled"),
-            )
+            first = self._start(self.method.fallback(self.equation) or self.method, None)
+            solution, reason = run(first, self._cross_check(stability.best, "stalled"))
         lost = reason in ("precision", "stalled") and stability.has_lost_accuracy(solution)
         if lost and stability.best and not stability.best.state.values.unresolved:
             message = "The last level is far worse than an earlier one, which is kept."
@@ -150,6 +141,9 @@ class AdaptiveRun:
             record(stability.best_mesh, solution)
         solution.state.complete()
         return solution, reason
+
+    def _start(self, method: Scheme, background: BackgroundMesh | None) -> MeshAndMethod:
+        return MeshAndMethod(self.equation, method, background or method.first_mesh(self.equation))
 
     def _loop(self, goals: Goals, record: OnLevel, known: Cordes | None) -> AdaptiveLoop:
         marker = Marker(self.equation.region, self.marking, goals, self.max_dofs)

@@ -1,5 +1,4 @@
-"""`value_tol` for a method with no adjoint: its distance from a Galerkin solution, plus that one's
-estimate."""
+"""`value_tol` for a method with no adjoint, from its distance to a Galerkin solution."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

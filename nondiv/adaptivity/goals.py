@@ -1,5 +1,4 @@
-"""What a run aims at. A goal tells whether its tolerance is met, and else which cells are to
-blame."""
+"""What a run aims at. A goal tells whether its tolerance is met, and else where to refine."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence

@@ -31,7 +31,6 @@ class StoppingRule:
         history: Sequence[Level],
     ) -> str | None:
         """The `Result.reason`, or None to go on. `unmet` is from the goals. Collective."""
-
         # Smaller cells at the boundary may yet turn an estimate into a bound.
         final = solution.state.estimate.too_coarse_for_lift is None
         if unmet is None and final:

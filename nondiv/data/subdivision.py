@@ -41,8 +41,7 @@ class Subdivision:
         self.subcells = Subcells.join([self._featureless, self._found])
 
     def blocks(self, cost: int = 1) -> Iterator[SubcellBlock]:
-        """A few points in each subcell, and many if subcells are few and a point's `cost` is
-        low."""
+        """A few points in each subcell; many if those are few, and a point's `cost` is low."""
         dim = self.subcells.corners.shape[1] - 1
         parts = int((_POINTS / cost / 6 / max(self._count, 1)) ** (1 / dim))
         shape = simplex(dim)

@@ -31,8 +31,7 @@ class Dirichlet:
 
 @dataclass(frozen=True)
 class Neumann:
-    """∂ₙu = h, with the outer unit normal n and not the conormal An. `where` is as for
-    `Dirichlet`."""
+    """∂ₙu = h, with the outer unit normal n, not the conormal An. For `where`, see `Dirichlet`."""
 
     where: Where
     h: Datum = 0.0

@@ -52,8 +52,7 @@ def allowed_degeneracy(boundary: Boundary, strict: bool | None) -> MayDegenerate
 
 
 def check_elliptic(terms: Terms, block: Block, may_degenerate: MayDegenerate) -> None:
-    """Raise unless A is positive definite on the block, or semi-definite where it may
-    degenerate."""
+    """Raise unless A is positive definite on the block, or semi-definite where it may be."""
     dim = len(terms.A)
     entries = np.broadcast_arrays(*flatten(terms.A))
     eigenvalues = np.linalg.eigvalsh(

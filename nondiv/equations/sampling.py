@@ -54,8 +54,7 @@ class Sampler:
         return self._adjust(block, self._read(block))
 
     def constants(self, known: Cordes, like: Cordes) -> Cordes:
-        """From the samples so far and the `known` ones, for the formulation of `like`.
-        Collective."""
+        """From the samples and the `known` ones, for the formulation of `like`. Collective."""
         return self._equation.hypotheses.check(self.extremes, known).using(
             like.formulation, like.lam
         )

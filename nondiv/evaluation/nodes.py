@@ -68,8 +68,7 @@ def _facet_nodes(space: fem.FunctionSpace, cells: Cells) -> tuple[np.ndarray, np
 
 
 def on_boundary(space: fem.FunctionSpace, cells: Cells, facets: Mask | None = None) -> Mask:
-    """Whether each owned and ghost node lies on an exterior facet, or on one of these `facets`.
-    Collective."""
+    """Whether each owned and ghost node lies on the exterior facets, or on these. Collective."""
     nodes = space.dofmap.list[_facet_nodes(space, cells)]
     nodes = (nodes if facets is None else nodes[facets]).ravel()
     return sum_at_nodes(space, nodes, np.ones((len(nodes), 1)))[:, 0] > 0

@@ -24,8 +24,7 @@ def _borrowing(space: fem.FunctionSpace, index_map: IndexMap) -> fem.FunctionSpa
 
 
 def cellwise_function(cells: Cells, values: np.ndarray, name: str = "f") -> fem.Function:
-    """The DG0 function with a row of values for each owned cell, on the index map of the cells.
-    Collective."""
+    """The DG0 function with these rows on the owned cells, on the cells' index map. Collective."""
     element = basix.ufl.element("DG", cells.type, 0, shape=values.shape[1:])
     space = fem.functionspace(cells.mesh, element)
     space = _borrowing(space, cells.mesh.topology.index_map(cells.dim))

@@ -123,8 +123,7 @@ def quadrature_metadata(rule: Rule) -> dict[str, object]:
 def block_forms(
     functions: Sequence[ConstrainedFunction], bilinear: Callable[[Jet, Jet], ufl.Form]
 ) -> tuple[dict[tuple[int, int], ufl.Form], list[Jet]]:
-    """For w and perhaps u: the blocks of a form in the trial and the test jet, and the test
-    jets."""
+    """For w and perhaps u: the blocks of a form in a trial and a test jet; and the test jets."""
     spaces = [(each.space, jet) for each, jet in zip(functions, (gradient_jet, value_jet))]
     tests = [jet(ufl.TestFunction(space)) for space, jet in spaces]
     trials = [jet(ufl.TrialFunction(space)) for space, jet in spaces]

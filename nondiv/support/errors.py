@@ -38,8 +38,7 @@ class OutputError(NondivError):
 
 
 class ConvergenceError(NondivError):
-    """Policy iteration did not converge. Beside the `message`, `history` holds each step's
-    defect."""
+    """Policy iteration did not converge; `history` holds the defect after each step."""
 
     def __init__(self, message: str, history: Sequence[float] = ()) -> None:
         super().__init__(message)

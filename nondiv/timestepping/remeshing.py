@@ -1,5 +1,4 @@
-"""New meshes for a solution that moves. Each is refined afresh from the first, so it can
-coarsen."""
+"""New meshes for a solution that moves. Each is refined from the first, so it can be coarser."""
 
 import numpy as np
 

@@ -39,8 +39,7 @@ class Marker:
         unmet: list[Indicators] | None,
         history: Sequence[Level],
     ) -> Marks:
-        """For the `unmet` goals; failing that, the cells that keep an estimate from being a
-        bound."""
+        """For the `unmet` goals; or else the cells that keep an estimate from being a bound."""
         self._retry, coarse = None, solution.state.estimate.too_coarse_for_lift
         if unmet is not None and not only_rounding_is_left(solution, unmet, history):
             marks = self._for_goals(mesh, solution, unmet)
@@ -51,8 +50,7 @@ class Marker:
         return Marks(mesh.level_mesh.sum_to_background(coarse) > 0)
 
     def smaller(self) -> MeshAndMethod:
-        """A step by Dörfler's rule in place of the last, which aimed too far; and so from now
-        on."""
+        """A step by Dörfler's rule in place of one that aimed too far; and so from now on."""
         retry, self._retry, self._strategy = self._retry, None, Doerfler()
         if retry is None:
             raise CannotRefine("max_dofs")
@@ -80,13 +78,11 @@ class Marker:
             raise CannotRefine("max_dofs")
         self._retry, excess = (mesh, squares), max(each.excess for each in unmet)
         method, max_growth = mesh.method.with_raised_degree(mesh.equation, excess, max_growth)
+        marks: Marks | None
         if local is None:
-            whole = max(
-                float(allreduce(comm, each.summed.sum())) for each in unmet if each.local is None
-            )
-            marks: Marks | None = self._for_bounds.mark(
-                mesh.background, whole * squares, max_growth
-            )
+            sums = [each.summed.sum() for each in unmet if each.local is None]
+            whole = allreduce(comm, sums).max()
+            marks = self._for_bounds.mark(mesh.background, whole * squares, max_growth)
         else:
             errors = np.array([mesh.level_mesh.max_to_background(local), gather(unmet[0].summed)])
             order = solution.state.order + 1
@@ -100,10 +96,8 @@ class Marker:
         """For each estimate that is to fall, the cells' parts in its square."""
         estimate = solution.state.estimate
         if not unmet:
-            return [
-                estimate.eta_squared,
-                *[estimate.values.pollution] * estimate.values.from_adjoint,
-            ]
+            pollution = [estimate.values.pollution] if estimate.values.from_adjoint else []
+            return [estimate.eta_squared, *pollution]
         return [
             summed if local is None else local**2 + allreduce(self._comm, summed.sum()) * summed
             for summed, local, _ in unmet

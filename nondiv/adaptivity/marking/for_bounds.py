@@ -42,8 +42,7 @@ class BoundMarker:
         self._last = None
 
     def mark(self, background: BackgroundMesh, shares: np.ndarray, max_growth: float) -> Marks:
-        """So that the sum of the `shares` falls to one, with at most `max_growth` times the
-        cells."""
+        """For the sum of the `shares` to fall to one, with at most `max_growth` times the cells."""
         comm, dim = self._comm, self._dim
         whole, count = allreduce(comm, [shares.sum(), background.count]).tolist()
         self._learn(whole, count)
