@@ -32,7 +32,7 @@ from nondiv.support.errors import ConvergenceError, InputError
 from nondiv.support.parallel import log, logger
 from nondiv.support.types import PetscOptions, Points
 
-MAX_DOFS = 1_000_000  # They fit in 8 GB, also in 3D.
+MAX_DOFS = 1_000_000  # They take a minute or so, and fit in 8 GB also in 3D.
 _LEAST_BYTES_PER_UNKNOWN = 1000  # No method takes fewer.
 _LEAST_REFERENCE_DOFS = 20_000  # So many cost too little to limit.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nondiv.support.memory import chunks
 
-_SAMPLES = np.linspace(0.0, 1.0, 17)
+_SAMPLES = np.linspace(0.0, 1.0, 17)  # Enough steps for their median to ignore a jump.
 
 type Formulas = Callable[[np.ndarray], np.ndarray]
 """From points (..., d) to their values, with the components along the first axis."""

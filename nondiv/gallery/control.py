@@ -15,7 +15,7 @@ from nondiv.equations.controls import ControlSet
 from nondiv.equations.problems import BellmanProblem
 from nondiv.support.types import Expression, Operand, Tensor, Vector
 
-_COST = math.sqrt(3) / math.pi**2
+_COST = math.sqrt(3) / math.pi**2  # Of the control in Smears and Süli's example.
 
 
 def _square(domain: DomainLike | None) -> tuple[Domain, Expression]:

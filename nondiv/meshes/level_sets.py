@@ -11,6 +11,7 @@ LevelSet = Callable[..., np.ndarray]
 """Points (..., 2) to values (...). With `anywhere=True` they may lie outside the domain, and give
 NaN."""
 
+# A lattice of degree 6 is fine enough for each zoom to keep the extreme in view.
 _LATTICE = basix.create_lattice(basix.CellType.triangle, 6, basix.LatticeType.equispaced, True)
 _WEIGHTS = np.column_stack([1 - _LATTICE.sum(axis=1), _LATTICE])
 _OUTLINE = np.flatnonzero(_WEIGHTS.min(axis=1) < 1e-9)

@@ -37,6 +37,7 @@ class AdjointSolver:
         self._lower = polynomial_count(form.order - 1, cells.dim)
 
     def in_cells(self, function: fem.Function) -> CellwiseNorms:
+        """The norms of a function of u's space."""
         nodal = function.x.array[self._form.nodes]
         squares = (self._expand @ nodal) ** 2
         return CellwiseNorms(
@@ -48,6 +49,7 @@ class AdjointSolver:
         return self._expand[0][:, None] * masses
 
     def adjoint(self, load: np.ndarray) -> CellwiseNorms:
+        """z for this load."""
         # The highest degree must stand out from the error of iteration, summed over all cells.
         return self.in_cells(self.solve(load, ROUGHLY / self._form.cells.global_count, True))
 
@@ -57,6 +59,7 @@ class AdjointSolver:
         return global_max(self._form.cells.comm, np.abs(nodal))
 
     def solve(self, load: np.ndarray, accuracy: float, adjoint: bool) -> fem.Function:
+        """The response to a relative accuracy. The next solve overwrites it."""
         self._function.x.array[:] = 0.0
         self._form.inverse(self._form.assembled(load), self._function, accuracy, adjoint)
         return self._function
