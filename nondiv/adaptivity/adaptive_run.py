@@ -76,7 +76,7 @@ class AdaptiveRun:
             )
         self._solver, self._comm = LinearSolver(petsc_options), equation.region.comm
         self._goals = [BoundGoal(self.tol), *goals] if self.tol else goals
-        self._stability = StabilityMonitor()
+        self.stability = StabilityMonitor()
         self._advisor = InterfaceAdvisor()
         self.marking = marking
         if not (self._goals or self.value_tol):
@@ -108,7 +108,7 @@ class AdaptiveRun:
     ) -> tuple[Solution, str]:
         """Go on from `background` or the first mesh, and add to `history`, whose samples gave
         `known`. Returns the last solution, and why it is the last."""
-        stability = self._stability
+        stability = self.stability
 
         def record(mesh: MeshAndMethod, solution: Solution) -> None:
             history.append(solution.level)
@@ -148,7 +148,7 @@ class AdaptiveRun:
     def _loop(self, goals: Goals, record: OnLevel, known: Cordes | None) -> AdaptiveLoop:
         marker = Marker(self.equation.region, self.marking, goals, self.max_dofs)
         solver = LevelSolver(self._solver, self.max_dofs, marker.smaller, known, self.at)
-        stopping = StoppingRule(goals, self.max_dofs, self._stability)
+        stopping = StoppingRule(goals, self.max_dofs, self.stability)
         return AdaptiveLoop(solver, goals, stopping, marker, record, self._advisor)
 
     def _value_goal(self) -> ValueGoal | None:
@@ -160,10 +160,10 @@ class AdaptiveRun:
         method = Galerkin(stable_degree(equation, Galerkin().degree))
         tol, size = REFERENCE_SHARE * self.value_tol, max(self.max_dofs, _LEAST_REFERENCE_DOFS)
         galerkin = AdaptiveRun(equation, method, value_tol=tol, at=self.at, max_dofs=size)
-        seen = StabilityMonitor()
+
         with suppress(ConvergenceError):
-            reason = galerkin.levels(None, [], seen.observe)[1]
-        return self._cross_check(seen.best, reason)
+            reason = galerkin.levels(None, [])[1]
+        return self._cross_check(galerkin.stability.best, reason)
 
     def _cross_check(self, reference: Solution | None, reason: str) -> ValueGoal | None:
         tol = self.value_tol

@@ -26,13 +26,14 @@ class InterfaceAdvisor:
     _warned = False
 
     def __call__(self, solution: Solution, history: list[Level]) -> None:
-        equation, cells, slope = solution.state.equation, solution.state.cells, rate(history)
+        equation, cells = solution.state.equation, solution.state.cells
         if self._warned or equation.level_sets or not equation.linear or cells.dim == 3:
             return
         jumps = any(each.kind == SwitchKind.JUMP for each in equation.features.relevant[0].switches)
+        if not (jumps or equation.coefficients.fields.functions):
+            return
         # Such cells give a slope of −1/2 at best; on small meshes, so does much else.
-        slow = solution.ndof > 2000 and slope is not None and slope > -0.7
-        if not (slow and (jumps or equation.coefficients.fields.functions)):
+        if solution.ndof <= 2000 or (slope := rate(history)) is None or slope <= -0.7:
             return
         squares = solution.state.estimate.eta_squared[_cut_cells(equation, cells)]
         if allreduce(cells.comm, squares.sum()) > 0.45 * solution.estimator**2:

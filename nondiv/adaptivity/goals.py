@@ -1,9 +1,8 @@
 """What a run aims at. A goal tells whether its tolerance is met, and else where to refine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -30,17 +29,9 @@ class Indicators(NamedTuple):
 class Goal(ABC):
     """A tolerance for one estimate. Everything is collective."""
 
-    def estimate(self, solution: Solution) -> Solution:
-        """The solution with that estimate, if the method does not give it."""
-        return solution
-
     @abstractmethod
     def unmet(self, solution: Solution, history: Sequence[Level]) -> Indicators | None:
         """None if the solution, which is the last in `history`, needs no finer mesh."""
-
-    def verdict(self, solution: Solution) -> str:
-        """The `Result.reason` once it needs none."""
-        return "tol"
 
 
 @dataclass(frozen=True)
@@ -75,6 +66,14 @@ class ValueGoal(Goal):
         summed = np.maximum(values.pollution / tol, adjoint)
         return Indicators(summed, values.local / tol, values.value / self.tol)
 
+    def estimate(self, solution: Solution) -> Solution:
+        """The solution with its estimate of the values, which here is the method's own."""
+        return solution
+
+    def verdict(self, solution: Solution) -> str:
+        """The `Result.reason` once no finer mesh is needed."""
+        return "tol"
+
 
 @dataclass(frozen=True)
 class Goals:
@@ -83,17 +82,15 @@ class Goals:
     sums: Sequence[Goal]
     values: ValueGoal | None
 
-    def __iter__(self) -> Iterator[Goal]:
-        return iter([*self.sums, self.values] if self.values else self.sums)
-
     def estimate(self, solution: Solution) -> Solution:
-        """The solution with the estimate of each."""
-        return reduce(lambda so_far, goal: goal.estimate(so_far), self, solution)
+        """The solution with any estimate that its method does not give."""
+        return self.values.estimate(solution) if self.values else solution
 
     def unmet(self, solution: Solution, history: Sequence[Level]) -> list[Indicators] | None:
         """None if all are met. The list is empty if the run goes on all the same: it has no goal,
         or η has stalled, and no estimate of the values shows that u is right."""
-        unmet = [each for goal in self if (each := goal.unmet(solution, history))]
+        goals = [*self.sums, self.values] if self.values else self.sums
+        unmet = [each for goal in goals if (each := goal.unmet(solution, history))]
         trusted = self.values or (self.sums and not has_stagnated(history))
         return None if trusted and not unmet else unmet
 

@@ -58,10 +58,13 @@ class Marks:
     most_cells: float = math.inf
     method: Scheme | None = None
 
+    def marked(self, mesh: MeshAndMethod, corners: Points, rows: np.ndarray, done: int) -> Mask:
+        """Which of these cells to split, after so many rounds."""
+        return self.rule(corners, rows, done) & mesh.splittable(corners)
+
     def first_round(self, mesh: MeshAndMethod) -> Mask:
         """The cells of this mesh that would be split."""
-        corners = mesh.background.corners
-        return self.rule(corners, self.rows, 0) & mesh.splittable(corners)
+        return self.marked(mesh, mesh.background.corners, self.rows, 0)
 
 
 def refine(mesh: MeshAndMethod, marks: Marks) -> MeshAndMethod:
@@ -70,7 +73,7 @@ def refine(mesh: MeshAndMethod, marks: Marks) -> MeshAndMethod:
     keys, rows = mesh.level_mesh.keys(), marks.rows
     inherited = Directory(comm, keys, rows) if marks.rounds > 1 else None
     for done in range(marks.rounds):
-        marked = marks.rule(background.corners, rows, done) & mesh.splittable(background.corners)
+        marked = marks.marked(mesh, background.corners, rows, done)
         if not anywhere(comm, marked):
             break
         finer = background.refine(marked, keys)

@@ -40,9 +40,10 @@ class StabilityMonitor:
         rough = not equation.continuous and equation.bcs.dirichlet.all()
         if not (values.from_adjoint and rough and solution.ndof > COARSE_DOFS):
             return False
-        pollution = float(allreduce(equation.region.comm, values.pollution.sum()))
-        polluted = last and replace(values, value=pollution).unresolved
-        unstable = self.has_lost_accuracy(solution) or polluted
+        unstable = self.has_lost_accuracy(solution)
+        if last and not unstable:
+            pollution = float(allreduce(equation.region.comm, values.pollution.sum()))
+            unstable = replace(values, value=pollution).unresolved
         if unstable and method.fallback(equation):
             raise Unstable("its estimate does not fall")
         return unstable
