@@ -10,7 +10,7 @@ BIN := .venv/bin
 INPUTS := pyproject.toml constraints.txt scripts/setup.sh
 TWO_RANKS := MPIEXEC_TIMEOUT=1500 mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
-.PHONY: demo test test-long campaign campaign-values lint wheel image paper bench
+.PHONY: demo test test-long campaign campaign-values campaign-time lint wheel image paper bench
 
 demo: .venv/ready-pyvista
 	$(BIN)/nondiv run experiment2 --tol 1e-2
@@ -28,6 +28,9 @@ campaign: .venv/ready-test
 
 campaign-values: .venv/ready-bench
 	$(BIN)/python -m benchmarks.campaign
+
+campaign-time: .venv/ready-test
+	$(BIN)/python -m benchmarks.campaign_in_time
 
 lint: .venv/ready-test
 	$(BIN)/python -m ruff check .

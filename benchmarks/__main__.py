@@ -92,11 +92,28 @@ def anisotropy() -> None:
     compare("A₁₂ = 0.99 against 0.5", strong, mild, 1 / 3, value=1e-4)
 
 
+def _evolved(name: str, size: int, source: str = "") -> dict[str, Any]:
+    """Measured, and checked against the right value."""
+    answer = measure(f"evolution:{name}", size, 1 if source else size, source=source)
+    error = abs(answer["value"] - answer["right"])
+    if error > 1 / size + answer["margin"]:
+        raise SystemExit(f"{name} is off by {error:.1e}.")
+    print(f"  {'':22} u = {answer['value']:.7f}, off by {error:.1e}")
+    return answer
+
+
 def evolution() -> None:
-    answer = measure("put", 50, 1)
-    print(f"The put: {answer['value']:.4f} for 4.2678, in {answer['seconds']:.1f} s (target 30 s)")
-    answer = measure("steps", 24)
-    print(f"A step takes {answer['step'] / answer['solve']:.2f} of a solve (target 0.1)")
+    sizes = {"door": 100, "gaussian": 100, "put": 50, "butterfly": 20, "ell": 100}
+    with source_of(WEIGHTED_RELEASE) as source:
+        for name, size in sizes.items():
+            ours, theirs = (_evolved(name, size, each) for each in ("", source))
+            compare(f"{name} to {1 / size:g}, against {WEIGHTED_RELEASE}", ours, theirs, 10)
+    ours = _evolved("heston*", 1000)
+    for shape in ("default", "tuned"):
+        theirs = measure(f"quantlib:{shape}", 1)
+        compare(f"The Heston put, against QuantLib's {shape} grids", ours, theirs, 1, value=2e-4)
+    few, many = (measure("periods", count, 1) for count in (10, 100))
+    print(f"Ten times the steps take {many['bytes'] / few['bytes']:.2f}× the memory (target 1)")
 
 
 def peers() -> None:

@@ -18,6 +18,8 @@ def _job(name: str) -> Callable[[int], Answer]:
     if kind in ("ngsolve", "dolfinx", "skfem"):
         job = importlib.import_module(f"benchmarks.peers.with_{kind}").job
         return partial(job, mixed=variant == "Mixed") if variant else job
+    if kind == "quantlib":
+        return partial(importlib.import_module("benchmarks.peers.with_quantlib").job, variant)
     if kind.startswith("peer-"):
         from benchmarks.peers import adaptive
 

@@ -1,13 +1,12 @@
 """nondiv's side of the benchmarks. Each job takes a variant and a size."""
 
-import time
 from typing import Any
 
 import numpy as np
 import ufl
 
 import nondiv
-from benchmarks import peers
+from benchmarks import evolutions, peers
 from nondiv.gallery import paper
 
 Answer = dict[str, Any]
@@ -127,38 +126,29 @@ def values(name: str, inverse_tol: int) -> Answer:
     return _adapted(_FOR_VALUES[name](), "", value_tol=1 / inverse_tol)
 
 
-def put(_: str, inverse_tol: int) -> Answer:
+def evolution(name: str, inverse_tol: int) -> Answer:
+    """With a * after the name, for its point alone."""
+    case = getattr(evolutions, name.rstrip("*"))()
+    at = {"at": case.point} if name.endswith("*") else {}
+    result = nondiv.evolve(case.problem, case.initial, [case.end], value_tol=1 / inverse_tol, **at)
+    assert result.converged
+    (solution,) = result.solutions
+    answer = {"bound": result.value_estimate, "ndof": solution.ndof}
+    return answer | {
+        "value": lambda: solution.evaluate(case.point),
+        "right": case.value,
+        "margin": case.margin,
+    }
+
+
+def periods(_: str, count: int) -> Answer:
+    """A load that swings so often. The steps grow with the count, and the mesh does not."""
     problem = nondiv.Problem(
-        nondiv.Grid(*2 * [[0, 40, 80, 160]]),
-        lambda x: 0.045 * ufl.elem_mult(ufl.as_matrix([[1, 0.5], [0.5, 1]]), ufl.outer(x, x)),
-        0.0,
-        b=lambda x: 0.05 * x,
-        c=0.05,
-        g=lambda x, t: 40 * ufl.exp(-0.05 * t),
-        boundary=[nondiv.Neumann(["top", "right"])],
+        _square(16), 1.0, lambda x, t: ufl.sin(2 * np.pi * t) * (1 - x[0] ** 2)
     )
-    (solution,) = nondiv.evolve(
-        problem,
-        lambda x: ufl.max_value(40 - ufl.min_value(x[0], x[1]), 0),
-        [0.5],
-        value_tol=1 / inverse_tol,
-    ).solutions
-    return {"bound": solution.value_estimate, "value": lambda: solution.evaluate([40, 40])}
-
-
-def steps(_: str, n: int) -> Answer:
-    """A time step that can reuse its factorisation, beside `solve` on the same mesh."""
-    from nondiv.timestepping.checkpoint import Checkpoint
-    from nondiv.timestepping.evolve import time_loop_for
-    from nondiv.timestepping.integrator import step
-
-    problem, method = nondiv.Problem(_square(n), paper.checkerboard, 1.0), nondiv.Weighted(4)
-    clock = [time.perf_counter()]
-    answer = _numbers(nondiv.solve(problem, method))
-    clock.append(time.perf_counter())
-    loop = time_loop_for(problem, 0.0, method, 10**6)
-    with loop.start(loop.first, Checkpoint()) as pair:
-        for i in range(21):
-            pair.states[0] = step(pair.solvers[0], pair.states[0], i / 100, 0.01)
-            clock.append(time.perf_counter())
-    return answer | {"solve": clock[1] - clock[0], "step": (clock[-1] - clock[2]) / 20}
+    (solution,) = nondiv.evolve(problem, 0.0, [count], value_tol=1e-3).solutions
+    return {
+        "bound": solution.value_estimate,
+        "ndof": solution.ndof,
+        "value": lambda: solution.evaluate([0, 0]),
+    }

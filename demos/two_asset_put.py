@@ -29,8 +29,7 @@ problem = nondiv.Problem(
     f=0.0,
     b=lambda x: rate * x,
     c=rate,
-    g=lambda x, t: strike * ufl.exp(-rate * t),  # Where one asset is worthless.
-    boundary=[nondiv.Neumann(["top", "right"])],
+    boundary=[nondiv.Free(["left", "bottom"]), nondiv.Neumann(["top", "right"])],
 )
 result = nondiv.evolve(problem, payoff, [0.5], value_tol=0.02, max_dofs=max_dofs)
 price = result.solutions[-1].evaluate([40, 40])

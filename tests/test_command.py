@@ -72,7 +72,7 @@ def test_an_unmet_tolerance(nondiv_):
         ("run experiment1 --at 2,0", "(2, 0), number 0, lies outside"),
         ("run experiment1 --at 0.1", "at must have the shape"),
         ("run experiment1 --at x,y", "at must be a regular array"),
-        ("run experiment1 --at 0,0 --times 1", "--at does not go with --times"),
+        ("run experiment1 --method mixed --times 1", "galerkin or weighted alone"),
         ("run experiment1 --method galerkin --formulation ls", "does not apply to galerkin"),
         ("run experiment1 --theta 2", "θ"),
         ("run experiment1 --method spectral", "invalid choice"),

@@ -48,6 +48,7 @@ CHECKS = {
     "room": (4000, lambda s: 0.5**2 / 4 < s["time"] < 1.0),
     "committor": (4000, lambda s: abs(s["midway"] - 0.5) < 2e-3),
     "from_array": (3000, lambda s: s["slowest"] > s["time"] > s["fastest"]),
+    "heston": (0, lambda s: abs(s["result"].solutions[0].evaluate([100, 0.04]) - 5.137559) < 1e-3),
     "two_asset_put": (6000, lambda s: abs(s["price"] - 4.2678) < 0.03),
     "uncertain_volatility": (1500, lambda s: abs(s["prices"]["sup"] - s["known"][0.3]) < 0.02),
     "monge_ampere": (1000, lambda s: certified(s, 0.05)),

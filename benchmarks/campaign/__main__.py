@@ -6,17 +6,16 @@ With `--slice`, it prints the values of NGSolve that the tests keep.
 import itertools
 import json
 import logging
-import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 import nondiv
 from benchmarks.campaign import problems, with_ngsolve
+from benchmarks.campaign.report import in_processes, is_false, summary
 
 TOLERANCES = (1e-2, 1e-3)  # Of max |u|.
 MAX_DOFS = 200_000
@@ -81,26 +80,6 @@ def runs(seed: int) -> Iterator[dict[str, Any]]:
             }
 
 
-def summary(rows: list[dict[str, Any]]) -> str:
-    """A run is undecided if the reference is too coarse to tell whether it is rightly met."""
-    met = [row for row in rows if row["reason"] == "tol"]
-    false = [row["seed"] for row in met if row["least"] > row["share"]]
-    undecided = sum(row["least"] <= row["share"] < row["most"] for row in met)
-    sure = [row for row in met if 1e-10 < row["most"] < 2 * row["least"]]
-    ratios = [2 * row["estimate"] / (row["least"] + row["most"]) for row in sure]
-    ndof, seconds = (np.median([row[name] for row in rows]) for name in ("ndof", "seconds"))
-    return (
-        f"{len(met) / len(rows):.1%} of {len(rows)} met; falsely: {false or 'none'}; undecided: "
-        f"{undecided}; estimate over error in {len(sure)}: least {min(ratios):.2f}, median "
-        f"{np.median(ratios):.1f}; medians of {ndof:.0f} unknowns and {seconds:.2f} s"
-    )
-
-
-def _batch(seeds: range) -> list[dict[str, Any]]:
-    words = [sys.executable, "-m", __spec__.parent, "--seeds", *map(str, seeds)]
-    return [json.loads(line) for line in subprocess.check_output(words).splitlines()]
-
-
 def _print_slice() -> None:
     print("# By hp Galerkin in NGSolve: python -m benchmarks.campaign --slice\nseed,x,y,u,margin")
     for seed in range(_SLICE):
@@ -118,16 +97,13 @@ def main(words: list[str]) -> int:
     if words[:1] == ["--seeds"]:
         print("\n".join(json.dumps(row) for seed in words[1:] for row in runs(int(seed))))
         return 0
-    seeds = range(int(words[0]) if words else 1000)
-    with ThreadPoolExecutor(2) as pool:
-        batches = pool.map(_batch, (seeds[i : i + _BATCH] for i in seeds[::_BATCH]))
-        rows = [row for batch in batches for row in batch]
+    rows = in_processes(__spec__.parent, int(words[0]) if words else 1000, _BATCH)
     for goal in ("domain", "point"):
         for share in TOLERANCES:
             some = [row for row in rows if (row["goal"], row["share"]) == (goal, share)]
             print(f"{goal} to {share:.1%}: {summary(some)}")
     print(f"where A jumps: {summary([row for row in rows if row['jump']])}")
-    return any(row["reason"] == "tol" and row["least"] > row["share"] for row in rows)
+    return any(map(is_false, rows))
 
 
 sys.exit(main(sys.argv[1:]))

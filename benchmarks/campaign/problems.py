@@ -47,11 +47,11 @@ class Case:
     tilt: float
 
 
-def _log_uniform(rng: Rng, low: float, high: float) -> float:
+def log_uniform(rng: Rng, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _turn(angle: float) -> np.ndarray:
+def turn(angle: float) -> np.ndarray:
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
@@ -63,28 +63,28 @@ def _star(rng: Rng, count: int, least_radius: float) -> np.ndarray:
 def _loops(rng: Rng, shape: str) -> list[np.ndarray]:
     square = np.array([(1.0, 1), (-1, 1), (-1, -1), (1, -1)])
     if shape == "box":
-        return [square * [1, _log_uniform(rng, 0.05, 1)]]
+        return [square * [1, log_uniform(rng, 0.05, 1)]]
     if shape == "star":
         return [_star(rng, int(rng.integers(4, 11)), 0.35)]
     if shape == "L":
         x, y = rng.uniform(-0.6, 0.6, 2)
         return [np.vstack([square[:3], [(x, -1), (x, y), (1, y)]])]
     if shape == "notch":
-        width, tip = _log_uniform(rng, 0.005, 0.5), rng.uniform(-0.5, 0.5, 2)
+        width, tip = log_uniform(rng, 0.005, 0.5), rng.uniform(-0.5, 0.5, 2)
         return [np.vstack([square, [(1, -width), tip, (1, width)]])]
     if shape == "holes":
         centres = rng.permutation(square / 2)[: rng.integers(1, 3)] + rng.uniform(-0.1, 0.1, 2)
         holes = [_star(rng, int(rng.integers(3, 6)), 0.7)[::-1] for _ in centres]
-        return [square, *(x + _log_uniform(rng, 1e-3, 0.35) * y for x, y in zip(centres, holes))]
-    room, length = _log_uniform(rng, 0.1, 1), rng.uniform(0.1, 1)
-    width, end = room * _log_uniform(rng, 0.01, 0.5), 1 + length
+        return [square, *(x + log_uniform(rng, 1e-3, 0.35) * y for x, y in zip(centres, holes))]
+    room, length = log_uniform(rng, 0.1, 1), rng.uniform(0.1, 1)
+    width, end = room * log_uniform(rng, 0.01, 0.5), 1 + length
     half = np.array([(1, -width), (end, -width), (end, -room), (end + 2 * room, -room)])
     return [np.vstack([square, half, half[::-1] * [1, -1]])]
 
 
 def _matrix(rng: Rng) -> np.ndarray:
-    ratio, turn = _log_uniform(rng, 1, 100), _turn(rng.uniform(0, np.pi) * (rng.random() < 0.8))
-    return np.eye(2) if rng.random() < 0.25 else turn @ np.diag([1, 1 / ratio]) @ turn.T
+    ratio, axes = log_uniform(rng, 1, 100), turn(rng.uniform(0, np.pi) * (rng.random() < 0.8))
+    return np.eye(2) if rng.random() < 0.25 else axes @ np.diag([1, 1 / ratio]) @ axes.T
 
 
 def _sides(rng: Rng, loops: list[np.ndarray], walls: str) -> list[Side]:
@@ -99,12 +99,12 @@ def _sides(rng: Rng, loops: list[np.ndarray], walls: str) -> list[Side]:
         cuts = np.sort(rng.choice(np.arange(1, len(loop)), rng.integers(1, 3), replace=False))
         for run in np.split(np.roll(np.arange(len(loop)), rng.integers(len(loop))), cuts):
             kind = str(rng.choice(kinds)) if sides or walls != "mixed" else "Dirichlet"
-            k = _log_uniform(rng, 1e-3, 10) * (kind == "Robin")
-            turn = _turn(rng.uniform(-1, 1) * (kind == "Oblique"))
+            k = log_uniform(rng, 1e-3, 10) * (kind == "Robin")
+            tilted = turn(rng.uniform(-1, 1) * (kind == "Oblique"))
             h = float(rng.choice([0, 0, 0, 1]))
             for start, end in zip(loop[run], np.roll(loop, -1, axis=0)[run]):
-                normal = _turn(-np.pi / 2) @ (end - start) / np.linalg.norm(end - start)
-                sides.append(Side(start, end, kind, turn @ normal, k, h))
+                normal = turn(-np.pi / 2) @ (end - start) / np.linalg.norm(end - start)
+                sides.append(Side(start, end, kind, tilted @ normal, k, h))
     return sides
 
 
@@ -112,13 +112,13 @@ def draw(seed: int) -> Case:
     rng = np.random.default_rng(seed)
     shape = str(rng.choice(["box", "star", "L", "notch", "holes", "neck"]))
     walls = str(rng.choice(["absorbing", "mixed", "reflecting"], p=[0.35, 0.45, 0.2]))
-    loops, A, other = _loops(rng, shape), _matrix(rng), _log_uniform(rng, 0.1, 10) * _matrix(rng)
+    loops, A, other = _loops(rng, shape), _matrix(rng), log_uniform(rng, 0.1, 10) * _matrix(rng)
     jump = str(rng.choice(["line", "circle", "checkerboard"])) if rng.random() < 0.15 else None
     drift, least = rng.choice(3, p=[0.6, 0.25, 0.15]), np.linalg.eigvalsh(A)[0]
-    b = (drift == 1) * least * _log_uniform(rng, 0.5, 50) * _turn(rng.uniform(0, 2 * np.pi))[0]
+    b = (drift == 1) * least * log_uniform(rng, 0.5, 50) * turn(rng.uniform(0, 2 * np.pi))[0]
     b *= 0.2 if walls != "absorbing" else 1.0  # Against a wall, u grows like exp(|b|·length/A).
-    kappa = (drift == 2) * least * _log_uniform(rng, 1, 20)
-    c = _log_uniform(rng, 1e-4, 1) * (walls == "reflecting" or rng.random() < 0.15)
+    kappa = (drift == 2) * least * log_uniform(rng, 1, 20)
+    c = log_uniform(rng, 1e-4, 1) * (walls == "reflecting" or rng.random() < 0.15)
     centre = rng.uniform(-0.4, 0.4, 2) * np.abs(loops[0]).max(axis=0).clip(max=1)
     slope = rng.uniform(-1, 1, 2) * (rng.random() < 0.25)
     sides = _sides(rng, loops, walls)
@@ -132,7 +132,7 @@ def sample_points(case: Case, count: int = 400) -> np.ndarray:
     points = [rng.uniform(outline.min(axis=0), outline.max(axis=0), (count, 2))]
     for side in case.sides:
         along = side.end - side.start
-        inward = _turn(np.pi / 2) @ along
+        inward = turn(np.pi / 2) @ along
         depths = np.geomspace(1e-6, 0.1, count // 40)[:, None]
         points.append(side.start + rng.random((len(depths), 1)) * along + depths * inward)
         radii, angles = np.geomspace(1e-7, 0.3, count // 8), rng.uniform(0, 2 * np.pi, count // 8)
@@ -144,7 +144,7 @@ def sample_points(case: Case, count: int = 400) -> np.ndarray:
 
 def _on(side: Side, x: np.ndarray) -> np.ndarray:
     along = side.end - side.start
-    t, gap = np.array([along, _turn(np.pi / 2) @ along]) @ (x.T - side.start).T / (along @ along)
+    t, gap = np.array([along, turn(np.pi / 2) @ along]) @ (x.T - side.start).T / (along @ along)
     return (np.abs(gap) < 1e-9) & (t > 0) & (t < 1)
 
 

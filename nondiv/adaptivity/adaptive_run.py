@@ -61,7 +61,7 @@ class AdaptiveRun:
     ) -> None:
         self.tol = None if tol is None else checks.positive("tol", tol)
         self.value_tol = None if value_tol is None else checks.positive("value_tol", value_tol)
-        self.at = None if at is None else _points_of_interest(at, equation.region)
+        self.at = None if at is None else points_of_interest(at, equation.region)
         _check_stationary(equation)
         if method is None:
             for_values = once or value_tol is not None or at is not None
@@ -180,7 +180,7 @@ def _check_stationary(equation: Equation) -> None:
         )
 
 
-def _points_of_interest(at: ArrayLike, region: Region) -> Points:
+def points_of_interest(at: ArrayLike, region: Region) -> Points:
     """The argument `at` as an array (n, d). Collective."""
     points = checks.points("at", at, region.dim, region.comm).reshape(-1, region.dim)
     if len(points) == 0:

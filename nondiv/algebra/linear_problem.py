@@ -65,6 +65,7 @@ class LinearProblem:
         multigrid_difficulty: About how many times the usual number of iterations multigrid will
             take.
         restart: Of GMRES, which keeps about so many vectors.
+        reused: Whether the matrix will serve dozens of solves.
     """
 
     unknowns: Sequence[Unknown]
@@ -74,6 +75,7 @@ class LinearProblem:
     facet_terms: Sequence[FacetTerms] = ()
     multigrid_difficulty: float = 1.0
     restart: int = 60
+    reused: bool = False
 
     @property
     def saddle(self) -> bool:

@@ -15,6 +15,13 @@ from nondiv.support.types import PetscOptions
 
 _STALLED = 250  # Iterations: ten times what multigrid takes where it works.
 _CORRECTING = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 30}
+# PETSc's own LU. On small matrices, its substitutions take a third of the time of MUMPS's.
+_UNPIVOTED: dict[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "qmd",
+}
 _REPORTS = re.compile("monitor|view|converged_(reason|rate)")
 # What stands in for the options that need a symmetric matrix.
 _UNSYMMETRIC = {("pc_type", "cholesky"): "lu", ("pc_type", "icc"): "ilu"}
@@ -63,6 +70,8 @@ class UserOptions:
             ksp.setOperators(operator)
         if system.kind == "direct" and (has_mumps() or "pc_factor_mat_solver_type" in given):
             options = _mumps(problem, accuracy, workspace)
+        elif system.kind == "unpivoted":
+            options = _UNPIVOTED
         elif system.kind == "direct":
             # The others may perturb small pivots, which a few iterations make up for.
             options = lu_options(system.comm) | _CORRECTING

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from nondiv.algebra.assembly import CellMatrices
 from nondiv.algebra.direct import DIRECT_UP_TO, has_mumps
 from nondiv.algebra.linear_problem import Accuracy, FacetTerms, LinearProblem
 from nondiv.algebra.petsc_options import UserOptions, relative_tolerance
@@ -24,9 +25,28 @@ from nondiv.support.types import PetscOptions
 _WORKSPACE_ERRORS = (-8, -9, -17, -20)  # MUMPS asks for a larger ICNTL(14).
 
 type Load = tuple[fem.Function, ufl.Form]
-type Inverse = Callable[[np.ndarray, fem.Function, float, bool], None]
-"""Adds the response to a nodal load to a function: to a relative accuracy, and if the flag is set,
-with the transposed matrix."""
+
+
+class Inverse:
+    """That of the matrix of a single unknown. Everything is collective."""
+
+    def __init__(self, system: System, solve: Callable[..., None]) -> None:
+        self._system, self._solve, self._correction = system, solve, system.vectors()[1]
+
+    def __call__(
+        self, load: np.ndarray, function: fem.Function, share: float, adjoint: bool
+    ) -> None:
+        """Add the response to a nodal load to a function: to the relative accuracy `share`, and for
+        the `adjoint` with the transposed matrix."""
+        system = self._system
+        rhs, transposed = system.reduced(load), adjoint and not system.problem.symmetric
+        size = rhs.normalize()  # So that no absolute tolerance of the user's hides it.
+        self._solve(system, rhs, self._correction, Accuracy(share), transposed)
+        system.add(0, size * self._correction.array, function)
+
+    def renew(self, matrices: CellMatrices) -> bool:
+        """Become the inverse of another matrix, if the analysis of this one serves for it."""
+        return self._system.direct and self._system.refill(matrices)
 
 
 def _reason(ksp: PETSc.KSP) -> str:
@@ -88,23 +108,14 @@ class LinearSolver:
     def inverse(self, problem: LinearProblem) -> Iterator[Inverse]:
         """That of the matrix, for a single unknown. Collective, and so is its use."""
         with self._assembled(problem) as system:
-            correction = system.vectors()[1]
-
-            def add(load: np.ndarray, function: fem.Function, share: float, adjoint: bool) -> None:
-                transposed = adjoint and not problem.symmetric
-                rhs = system.reduced(load)
-                size = rhs.normalize()  # So that no absolute tolerance of the user's hides it.
-                self._solve(system, rhs, correction, Accuracy(share), transposed)
-                system.add(0, size * correction.array, function)
-
-            yield add
+            yield Inverse(system, self._solve)
 
     @contextmanager
     def _assembled(self, problem: LinearProblem) -> Iterator[System]:
         with System(problem) as system:
             system.kind = self._kind(problem)
-            what = f"{'A direct' if system.kind == 'direct' else 'An iterative'} solve"
-            needed = problem.bytes_needed(system.kind == "direct")
+            what = f"{'A direct' if system.direct else 'An iterative'} solve"
+            needed = problem.bytes_needed(system.direct)
             memory.require(system.comm, needed, f"{what} with {problem.size} unknowns")
             system.assemble()
             yield system
@@ -119,6 +130,9 @@ class LinearSolver:
     ) -> None:
         attempt = partial(self._attempt, system, rhs, correction, accuracy, transposed)
         fault = attempt()
+        if fault and system.kind == "unpivoted":
+            system.kind, system.solver = "direct", None
+            fault = attempt()
         if fault and system.kind == "multigrid" and not self._user.choose_solver:
             message = f"Multigrid stalled ({fault}); solving directly from here on."
             log(system.comm, logging.WARNING, message)
@@ -159,6 +173,8 @@ class LinearSolver:
             return "multigrid"
         dim, comm = problem.mesh.topology.dim, problem.mesh.comm
         small = problem.size <= DIRECT_UP_TO[dim]
+        if small and problem.reused and dim == 2 and comm.size == 1:
+            return "unpivoted"
         # In 2D the cost of a factorisation grows hardly faster than its size.
         if not small and problem.size <= DIRECT_UP_TO[dim] * problem.multigrid_difficulty ** (
             7 - 2 * dim
@@ -191,7 +207,7 @@ class LinearSolver:
         self._warn_of_unused(system, ksp)
         if ksp.getConvergedReason() <= 0:
             return f"{_reason(ksp)} after {ksp.getIterationNumber()} iterations"
-        if ksp.getType() == "preonly" and not (system.solver or turned):
+        if ksp.getType() == "preonly" and not (system.verified or turned):
             # PETSc reports success here whatever the preconditioner did.
             residual = system.keep(rhs.duplicate())
             system.keep(ksp.getOperators()[0]).mult(correction, residual)
@@ -200,18 +216,18 @@ class LinearSolver:
                 return f"the relative residual is {residual.norm() / rhs.norm():.2g}"
         factored = ksp.getType() == "preonly" or (system.kind == "direct" and not has_mumps())
         self.iterations = 0 if factored else ksp.getIterationNumber()
-        system.solver = ksp
+        system.solver, system.verified = ksp, True
         return None
 
     def _ksp(
         self, system: System, accuracy: Accuracy, transposed: bool, workspace: int
     ) -> PETSc.KSP:
-        if system.kind != "direct" and transposed != system.transposed:
+        if not system.direct and transposed != system.transposed:
             system.transpose()  # PETSc's smoothers have no true transposes.
         if not system.solver:
             with system.making_solver():
                 return self._user.make_ksp(system, accuracy, workspace)
-        if system.kind != "direct" and "ksp_rtol" not in self._options:
+        if not system.direct and "ksp_rtol" not in self._options:
             system.solver.setTolerances(rtol=relative_tolerance(system.problem, accuracy))
         return system.solver
 

@@ -20,7 +20,7 @@ from nondiv.algebra.jit import compiled
 from nondiv.algebra.linear_problem import FacetTerms, LinearProblem
 from nondiv.support.errors import NondivError
 from nondiv.support.limits import failed_allocation
-from nondiv.support.parallel import anywhere
+from nondiv.support.parallel import anywhere, everywhere
 from nondiv.support.tensors import GENERIC_DIRECTION
 
 
@@ -52,6 +52,7 @@ class System(ExitStack):
         self.scales: list[PETSc.Vec] = []
         self.solver: PETSc.KSP = None
         self.kind, self.transposed = "direct", False
+        self.verified = False  # Whether a solve with this matrix has passed its check.
 
     def __exit__(
         self,
@@ -63,6 +64,11 @@ class System(ExitStack):
         if alone and self.comm.size > 1:
             return None  # Destroying is collective, and would wait for ranks that have gone on.
         return super().__exit__(kind, error, trace)
+
+    @property
+    def direct(self) -> bool:
+        """Whether it is solved by a factorisation."""
+        return self.kind in ("direct", "unpivoted")
 
     def keep(self, thing: PETSc.Object) -> PETSc.Object:
         """The object, which is now destroyed with the system or with its solver."""
@@ -103,6 +109,25 @@ class System(ExitStack):
             P.multTranspose(load, rhs)
         self._scale()
         self._solver_parts = self.enter_context(ExitStack())
+
+    def refill(self, matrices: CellMatrices) -> bool:
+        """For a single unknown whose constraint only drops coefficients: take these matrices' sum,
+        unless that has another pattern. The scaling stays."""
+        old, new = (
+            self.blocks[0, 0],
+            assemble_cell_matrices(self.unknowns[0].function.function_space, matrices),
+        )
+        # SciPy drops an entry that cancels.
+        same = everywhere(
+            self.comm, all(map(np.array_equal, old.getValuesCSR()[:2], new.getValuesCSR()[:2]))
+        )
+        if same:
+            new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            old.diagonalScale(self.scales[0], self.scales[0])
+            self._fix_dropped(0, old)
+            self.verified = False
+        new.destroy()
+        return same
 
     def _coefficients(self, i: int, cells: np.ndarray) -> np.ndarray:
         """The local numbers of the cells' coefficients of an unknown."""
@@ -191,9 +216,13 @@ class System(ExitStack):
         ]:
             block.diagonalScale(self.scales[i], self.scales[j])
         for i, block in enumerate(diagonal):
-            entries = self.keep(block.getDiagonal())
-            entries.array[self._dropped(i)] = -1.0 if i in self.schur_blocks else 1.0
-            block.setDiagonal(entries)
+            self._fix_dropped(i, block)
+
+    def _fix_dropped(self, i: int, block: PETSc.Mat) -> None:
+        entries = block.getDiagonal()
+        entries.array[self._dropped(i)] = -1.0 if i in self.schur_blocks else 1.0
+        block.setDiagonal(entries)
+        entries.destroy()
 
     def _dropped(self, i: int) -> np.ndarray | slice:
         dropped = self.unknowns[i].constraint.dropped

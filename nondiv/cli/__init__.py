@@ -16,7 +16,7 @@ import numpy as np
 
 from nondiv import gallery
 from nondiv.adaptivity.adapt import adapt
-from nondiv.adaptivity.adaptive_run import MAX_DOFS
+from nondiv.adaptivity.adaptive_run import MAX_DOFS, points_of_interest
 from nondiv.adaptivity.marking.strategies import MARKINGS
 from nondiv.cli.flags import UNKNOWNS_WITHOUT_TOL, parser, print_output, printing, with_petsc_flags
 from nondiv.cli.problem_files import load_problem, times_in
@@ -67,20 +67,26 @@ def _refuse(a: argparse.Namespace, flags: str, beside: str) -> None:
         raise InputError(f"--{flag.replace('_', '-')} does not go with {beside}.")
 
 
+def _points(a: argparse.Namespace) -> list[list[str]] | None:
+    return [text.split(",") for text in a.at] or None
+
+
 def _evolve(a: argparse.Namespace, record: Record) -> int:
-    _refuse(a, "tol at lam petsc marking theta", "--times")
+    _refuse(a, "tol lam petsc marking theta", "--times")
     times = None if a.times is None else times_in(a.times)
-    if a.method not in (None, "auto", "weighted"):
-        raise InputError("--times goes with --method weighted alone.")
-    if a.method is None and (a.degree is not None or a.formulation):
-        a.method = "weighted"
+    if a.method not in (None, "auto", "galerkin", "weighted"):
+        raise InputError("--times goes with --method galerkin or weighted alone.")
+    stored = record.get("method", {}).get("name", "auto")
+    if a.method is None and (a.degree is not None or a.formulation) and stored == "auto":
+        a.method = "weighted" if a.formulation else "galerkin"
     method, (problem, names) = _method(a, record.get("method", {})), load_problem(a)
     if "initial" not in names:
         raise InputError(f"--times needs a file that defines `initial`, and {a.problem} does not.")
-    table = Timetable()
-    goals = {"value_tol": a.value_tol, "max_dofs": a.max_dofs}
+    at = _points(a) or record.get("at")
+    table = Timetable(() if at is None else points_of_interest(at, problem.domain.region).tolist())
+    goals = {"value_tol": a.value_tol, "at": at, "max_dofs": a.max_dofs}
     settings: Record = {name: goal for name, goal in goals.items() if goal is not None}
-    settings |= {"method": method, "callback": lambda t, s: printing(partial(table, t), s)}
+    settings |= {"method": method, "callback": lambda t, s: print_output(table.row(t, s))}
     if a.out:
         files = {"out": a.out, "resume": a.resume, "overwrite": a.overwrite, "name": a.problem}
         result = run_series(
@@ -125,8 +131,7 @@ def _run(arguments: argparse.Namespace) -> int:
     if a.times is not None or "times" in record:
         return _evolve(a, record)
     method = _method(a, record.get("method", {}))
-    at = [text.split(",") for text in a.at] or None
-    given = {"tol": a.tol, "value_tol": a.value_tol, "at": at, "max_dofs": a.max_dofs}
+    given = {"tol": a.tol, "value_tol": a.value_tol, "at": _points(a), "max_dofs": a.max_dofs}
     goals = with_stored_settings(MPI.COMM_WORLD, record, **given)
     tols = " and ".join(
         f"{goals[name]:g}" for name in ("tol", "value_tol") if goals[name] is not None

@@ -14,7 +14,7 @@ import ufl
 
 from nondiv.data.expression_graph import Graph, Program
 from nondiv.data.fields import Fields, Sources
-from nondiv.data.function_sources import Source
+from nondiv.data.function_sources import PointwiseSource, Source, Time
 from nondiv.data.interval_arithmetic import Interval, enclosures_of
 from nondiv.data.switches import SwitchKind, find_switches
 from nondiv.evaluation.blocks import SubcellBlock
@@ -67,6 +67,13 @@ class Features:
         """Those of some data."""
         functions = {key: value for each in fields for key, value in each.functions.items()}
         return cls([each.program for each in fields], functions)
+
+    @property
+    def in_space(self) -> bool:
+        """Whether something may hide between the points of a rule, and not only between times."""
+        switches = Program(self.graph, [switch.function for switch in self.switches]).inputs
+        sampled = any(isinstance(key, PointwiseSource) for key in self.functions)
+        return sampled or any(not isinstance(key.source, Time) for key in switches)
 
     def restricted_to(self, cells: Cells) -> "Features":
         """Without the switches that matter in none of these cells, and so in no part of one.

@@ -59,4 +59,14 @@ class Oblique:
     k: Datum = 0.0
 
 
-type Condition = Dirichlet | Neumann | Robin | Oblique
+@dataclass(frozen=True)
+class Free:
+    """No condition: the equation holds up to the part `where`, which is given as for `Dirichlet`.
+
+    `Problem` refuses it unless n·An = 0 and b·n ≤ 0 there, for the outer normal n and each control.
+    """
+
+    where: Where
+
+
+type Condition = Dirichlet | Neumann | Robin | Oblique | Free

@@ -17,6 +17,7 @@ from nondiv.domains.region import Region
 from nondiv.equations.boundary_conditions import (
     Condition,
     Dirichlet,
+    Free,
     Neumann,
     Oblique,
     Robin,
@@ -38,7 +39,7 @@ _TANGENTIAL = 1e-3  # The least cosine between a direction and the normal; the f
 
 @dataclass(frozen=True, eq=False)
 class BoundaryPart:
-    """One part of the boundary, with u = g or with direction·∇u + ku = h.
+    """One part of the boundary: with u = g, with direction·∇u + ku = h, or free.
 
     Attributes:
         fields: g alone; or h, k and any direction other than the normal.
@@ -51,6 +52,10 @@ class BoundaryPart:
     @property
     def dirichlet(self) -> bool:
         return self.kind == "Dirichlet"
+
+    @property
+    def free(self) -> bool:
+        return self.kind == "Free"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +82,9 @@ class BoundaryConditions:
         return np.array([bc.dirichlet for bc in self.parts])[self.part]
 
     def on(self, exterior: ExteriorFacets, dirichlet: bool) -> Iterator[tuple[BoundaryPart, Mask]]:
-        """The Dirichlet parts or the others, each with its facets of a level's mesh."""
+        """The Dirichlet parts or those with a condition on ∇u, each with its facets of a mesh."""
         for i, bc in enumerate(self.parts):
-            if bc.dirichlet == dirichlet and i in self.part:
+            if bc.dirichlet == dirichlet and not bc.free and i in self.part:
                 yield bc, self.part[exterior.ancestors] == i
 
     def blocks(self, exterior: ExteriorFacets, rule: Rule) -> list[tuple[Fields, list[Block]]]:
@@ -111,9 +116,10 @@ def _selected(where: Where, region: Region) -> Mask:
 
 
 def _boundary_part(condition: object, region: Region) -> BoundaryPart:
-    if not isinstance(condition, Dirichlet | Neumann | Robin | Oblique):
+    if not isinstance(condition, Dirichlet | Neumann | Robin | Oblique | Free):
         raise InputError(
-            f"Each of boundary must be a Dirichlet, Neumann, Robin or Oblique, not {condition!r}."
+            "Each of boundary must be a Dirichlet, Neumann, Robin, Oblique or Free, not "
+            f"{condition!r}."
         )
     kind = type(condition).__name__
     if isinstance(condition, Dirichlet):

@@ -131,6 +131,12 @@ class Equation:
         """The names of the data that depend on t."""
         return set().union(*(fields.time_dependent for fields in self._all_fields))
 
+    @cached_property
+    def has_features_in_space(self) -> bool:
+        """Whether some datum may hide something between the points of a rule."""
+        features = self.features_with_controls, *(bc.features for bc in self.bcs.parts)
+        return any(each.in_space for each in features)
+
     def set_time(self, time: float) -> None:
         """The time at which all data are read from now on."""
         for fields in self._all_fields:

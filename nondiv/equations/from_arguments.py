@@ -21,11 +21,10 @@ from nondiv.equations.cordes import best_alpha, invariants
 from nondiv.equations.corners import least_corner_exponent
 from nondiv.equations.epsilon_bound import epsilon_lower_bound
 from nondiv.equations.equation import Equation, EquationFeatures
+from nondiv.equations.free_sides import check_free_sides, suggest_free_sides
 from nondiv.equations.hypotheses import (
     Extremes,
     Hypotheses,
-    MayDegenerate,
-    allowed_degeneracy,
     check_elliptic,
     domain_caveat,
 )
@@ -33,7 +32,7 @@ from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.subcells import as_subcells
 from nondiv.meshes.cells import Cells
 from nondiv.support import checks
-from nondiv.support.parallel import collective_errors, everywhere
+from nondiv.support.parallel import anywhere, collective_errors, everywhere
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Datum, Formula
 
@@ -57,7 +56,7 @@ def _alpha(
     cells: Cells,
     subdivision: Subdivision,
     diameter: float,
-    may_degenerate: MayDegenerate,
+    strict: bool | None,
 ) -> tuple[float, bool]:
     if not coefficients.lower_order:
         return 0.0, True
@@ -65,7 +64,7 @@ def _alpha(
     with collective_errors(cells.comm):
         for block in subdivision.blocks(len(coefficients.operators)):
             for terms in operators(block):
-                check_elliptic(terms, block, may_degenerate)
+                check_elliptic(terms, block, strict)
                 samples.append(np.reshape(np.broadcast_arrays(*invariants(terms)), (4, -1)))
     return best_alpha(cells.comm, np.hstack(samples), cells.dim, diameter)
 
@@ -115,23 +114,24 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     subdivision = Subdivision(
         Features([coefficients.only("Abc")], functions), cells, all_cells, diameter
     )
-    may_degenerate = allowed_degeneracy(region.boundary, strict)
-    alpha, exists = _alpha(coefficients, cells, subdivision, diameter, may_degenerate)
+    alpha, exists = _alpha(coefficients, cells, subdivision, diameter, strict)
     reflecting = not bcs.dirichlet.all()
-    if reflecting and not alpha:
-        # Between Dirichlet parts, w alone would be free up to a constant; α ties it to ∇u.
+    if not alpha and (reflecting or coefficients.fields.time_dependent & {"b", "c"}):
+        # Between Dirichlet parts, w alone would be free up to a constant; α ties it to ∇u. And b
+        # and c may vanish at t = 0 alone.
         alpha, exists = diameter**-2, False
     coefficients = coefficients.keeping_lower_order(alpha > 0)
     friedrichs = np.inf if reflecting else diameter / np.pi
-    continuous = controls is None and _continuous(coefficients, cells)
-    unique = cells.dim == 2 or continuous
-    hypotheses = Hypotheses(
-        region.comm, strict, may_degenerate, stated, friedrichs, unique, alpha, exists
-    )
-    extremes = hypotheses.extremes()
+    continuous = _continuous(coefficients, cells)
+    extremes = Extremes(alpha, not exists, strict)
     constant = _sample(coefficients, cells, subdivision, extremes) and not (
         controls or alpha or sets
     )
+    semi_definite = anywhere(cells.comm, extremes.semi_definite)
+    degenerate = semi_definite or any(bc.free for bc in bcs.parts)
+    unique = cells.dim == 2 or continuous and (controls is None or degenerate)
+    hypotheses = Hypotheses(region.comm, strict, stated, friedrichs, unique, alpha, exists)
+    caveat = "A is only semi-definite" if semi_definite else caveat
     provable = not (stated or caveat or coefficients.fields.is_pointwise)
     proved_epsilon = (
         epsilon_lower_bound(coefficients, cells, subdivision.subcells, extremes)
@@ -139,6 +139,10 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
         else None
     )
     cordes = hypotheses.check(extremes, None)
+    exterior = ExteriorFacets(cells, region.boundary)
+    check_free_sides(region, coefficients, bcs, exterior)
+    if semi_definite or coefficients.only("A").inputs:
+        suggest_free_sides(region, coefficients, bcs, exterior)
 
     found = (
         []
@@ -157,11 +161,9 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
         hypotheses=replace(hypotheses, proved_epsilon=proved_epsilon),
         cordes=cordes,
         caveat=caveat,
-        corner_exponent=least_corner_exponent(
-            coefficients, bcs.ridges, ExteriorFacets(cells, region.boundary)
-        ),
+        corner_exponent=least_corner_exponent(coefficients, bcs.ridges, exterior),
         piecewise_constant=constant,
-        continuous=continuous,
+        continuous=continuous and controls is None,
         features=EquationFeatures(
             cells,
             fields,

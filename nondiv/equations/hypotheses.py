@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -15,11 +14,9 @@ from nondiv.equations.cordes import LEAST_EPSILON, Cordes, gamma_and_epsilon, in
 from nondiv.equations.corners import boundary_caveat
 from nondiv.equations.operators import Terms
 from nondiv.evaluation.blocks import Block
-from nondiv.meshes.boundary import Boundary
 from nondiv.support.errors import CordesError, DomainError, InputError, format_first, format_point
 from nondiv.support.parallel import Comm, allreduce, log
-from nondiv.support.tensors import flatten
-from nondiv.support.types import Entry, Mask, Points
+from nondiv.support.types import Entry, Mask
 
 
 def domain_caveat(region: Region, bcs: BoundaryConditions, strict: bool | None) -> str | None:
@@ -40,48 +37,43 @@ def domain_caveat(region: Region, bcs: BoundaryConditions, strict: bool | None) 
     return "the boundary is curved" if region.boundary.curved else boundary_caveat(bcs)
 
 
-type MayDegenerate = Callable[[Points], Mask]
-"""At which points A may be semi-definite."""
-
-
-def allowed_degeneracy(boundary: Boundary, strict: bool | None) -> MayDegenerate:
-    """By default next to the boundary, where A may vanish in a direction, as at a price of zero."""
-    if strict is not None:
-        return lambda points: np.full(len(points), not strict)
-    return lambda points: boundary.depths(points) < 2e-3 * boundary.diameter
-
-
-def check_elliptic(terms: Terms, block: Block, may_degenerate: MayDegenerate) -> None:
-    """Raise unless A is positive definite on the block, or semi-definite where it may be."""
-    dim = len(terms.A)
-    entries = np.broadcast_arrays(*flatten(terms.A))
-    eigenvalues = np.linalg.eigvalsh(
-        np.stack(entries, axis=-1).reshape(*entries[0].shape, dim, dim)
+def check_elliptic(terms: Terms, block: Block, strict: bool | None) -> Mask:
+    """Where A is only semi-definite on the block. Raises if it is not even that, or is zero, or if
+    that is somewhere and `strict` is set."""
+    dim, (trace, norm, _, _) = len(terms.A), invariants(terms)
+    # The elementary symmetric functions of the eigenvalues, of which none is negative if none of
+    # those is. They cost far less than the eigenvalues.
+    second = (trace**2 - norm) / 2 / (norm + 1e-300)
+    last = second if dim == 2 else terms.determinant / (norm**1.5 + 1e-300)
+    semi_definite = np.broadcast_to(
+        last <= LEAST_EPSILON * abs(second) ** (dim - 2) + 1e-15, block.shape
     )
-    eigenvalues = np.broadcast_to(eigenvalues, (*block.shape, dim))
-    least, size = eigenvalues[..., 0], LEAST_EPSILON * np.abs(eigenvalues).max(axis=-1)
-    bad, degenerate = least <= size, (least > -size) & (least <= size)
-    bad[degenerate] = ~may_degenerate(np.stack(block.x, axis=-1)[degenerate])
+    bad = (trace <= 0) | (np.minimum(second, last) < -LEAST_EPSILON) | semi_definite & bool(strict)
     if bad.any():
-        spectrum = eigenvalues[bad][0]
-        remedy = "A must be positive definite, or with strict=False semi-definite and not zero."
+        A = [[np.broadcast_to(entry, block.shape)[bad][0] for entry in row] for row in terms.A]
+        spectrum = np.linalg.eigvalsh(A)
+        remedy = "A must be positive definite, or without strict=True semi-definite and not zero."
         if spectrum[-1] < 0:
             remedy = "A has the opposite sign (negative definite): multiply the equation by −1."
         raise CordesError(
             f"A is not elliptic at {format_point(block.point(bad))}, where its eigenvalues are "
             f"{format_point(spectrum)}. {remedy}"
         )
+    return semi_definite
 
 
 class Extremes:
     """The extremes of ε, γ and |A| over the points sampled so far.
 
     With `principal`, γ is that of A alone: no α satisfies the condition, and γ must stay positive.
+
+    Attributes:
+        semi_definite: Whether A was singular throughout some cell or subcell of this rank.
     """
 
-    def __init__(self, alpha: float, principal: bool, may_degenerate: MayDegenerate) -> None:
-        self.alpha, self._principal, self._may_degenerate = alpha, principal, may_degenerate
-        self.epsilon = 1.0
+    def __init__(self, alpha: float, principal: bool, strict: bool | None) -> None:
+        self.alpha, self._principal, self._strict = alpha, principal, strict
+        self.epsilon, self.semi_definite = 1.0, False
         self._where: list[float] = []
         # Of γ, |A|², minus A's own ε, |γb|², |γc| and −c.
         self._greatest = np.array([0.0, 0.0, -1.0, 0.0, 0.0, 0.0])
@@ -94,7 +86,8 @@ class Extremes:
         if self.alpha:
             own, own_epsilon = gamma_and_epsilon(invariant, dim, 0.0)
         if not np.min(own_epsilon) > 1e-9:  # Otherwise Cordes implies ellipticity.
-            check_elliptic(terms, block, self._may_degenerate)
+            singular = check_elliptic(terms, block, self._strict)[: len(block.rule.weights)]
+            self.semi_definite |= bool(singular.all(axis=0).any())
         if least < self.epsilon:
             self.epsilon, self._where = least, block.point(epsilon == least)
         gamma, (_, norm, drift, c) = own if self._principal else gamma, invariant
@@ -124,24 +117,25 @@ class Hypotheses:
         stated: The user's lower bound for ε.
         friedrichs: A C with ‖e‖ ≤ C‖De‖ for the errors in ∇u, or ∞.
         unique: Whether the equation needs no Cordes condition to have one solution: in 2D, or
-            if it is linear with a continuous A.
+            if A is continuous, and there are no controls or it degenerates.
         alpha_exists: Whether `alpha` satisfies the condition, or only sets a scale.
         proved_epsilon: A lower bound for ε that enclosures have proved.
+        applies: False in time, where nothing rests on the condition.
     """
 
     comm: Comm
     strict: bool | None
-    may_degenerate: MayDegenerate
     stated: float | None
     friedrichs: float
     unique: bool
     alpha: float
     alpha_exists: bool
     proved_epsilon: float | None = None
+    applies: bool = True
 
     def extremes(self, principal: bool = False) -> Extremes:
         """An empty record, for samples that `check` can take."""
-        return Extremes(self.alpha, principal or not self.alpha_exists, self.may_degenerate)
+        return Extremes(self.alpha, principal or not self.alpha_exists, self.strict)
 
     def perturbed(self, cordes: Cordes) -> Cordes | None:
         """The constants for a bound that takes small lower-order terms as a perturbation."""
@@ -167,7 +161,7 @@ class Hypotheses:
             cordes = replace(cordes, epsilon=min(cordes.epsilon, self.proved_epsilon))
         if not self.alpha:
             cordes = replace(cordes, principal_epsilon=cordes.epsilon)
-        if not cordes.holds and (known is None or known.holds):
+        if self.applies and not cordes.holds and (known is None or known.holds):
             self._refuse_or_warn(cordes, where, negative)
         return cordes if known is None else cordes.joined(known)
 

@@ -13,12 +13,14 @@ class Jet:
     """A pair (w, u) that stands for (∇u, u), with its first derivatives.
 
     Without lower-order terms only `Dw` enters the equation, and the rest may be left out.
+    `rate` is ∂ₜu, in a time step.
     """
 
     Dw: Matrix
     w: Vector = ()
     Du: Vector = ()
     u: Entry = None
+    rate: Entry = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "Dw", rows(self.Dw))
@@ -94,8 +96,8 @@ class Terms:
         return adjugate(self.A)[1]
 
     def residual(self, jet: Jet) -> Entry:
-        """L(w, u) − f."""
-        return self.apply(jet) - self.f
+        """L(w, u) − f; in a time step, less ∂ₜu."""
+        return self.apply(jet) - (self.f if jet.rate is None else self.f + jet.rate)
 
 
 def reference_operator(jet: Jet, dim: int, alpha: Operand | None) -> Entry:

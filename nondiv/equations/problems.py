@@ -52,7 +52,7 @@ class Problem(ProblemBase):
 
     Args:
         domain: A `Grid`, `Polygon`, `Disk`, `Ball`, `Domain` or DOLFINx mesh.
-        A: A positive definite matrix, of which only the symmetric part matters; or a scalar.
+        A: A positive semi-definite matrix, of which only the symmetric part matters; or a scalar.
         f, b, c: The load, the drift (a vector) and the reaction. b and c are zero by default.
         g: Zero by default. For a bound, it must be a formula with two derivatives at the boundary.
         exact: The solution, if known. A missing f or g is derived from it, and errors are measured.
@@ -60,7 +60,7 @@ class Problem(ProblemBase):
         interfaces: Level-set functions of the curves where data jump; 2D meshes are fitted to them.
             By default, the automatic method reads them from the formulas.
         strict: By default, whatever is known to have one solution is solved. True refuses what has
-            no bound, curved domains apart. False refuses nothing, and takes a semi-definite A.
+            no bound, curved domains apart. False refuses nothing.
         epsilon: A proven lower bound for ε, to use in place of the sampled one.
 
     Raises:

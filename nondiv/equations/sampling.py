@@ -34,7 +34,13 @@ class ActiveTerms:
 
 
 class Sampler:
-    """A linear equation's data on one mesh. Creating it is collective; sampling is not."""
+    """A linear equation's data on one mesh. Creating it is collective; sampling is not.
+
+    Attributes:
+        weighted: Whether controls are compared by γ(L − f), or else by L − f.
+    """
+
+    weighted = True
 
     def __init__(
         self,
@@ -91,8 +97,10 @@ class _Enumerator(Sampler):
         gammas = [self.extremes.gamma(terms, block) for terms in operators]
         best, index = np.full(block.shape, -np.inf), np.zeros(block.shape, dtype=np.intp)
         for i, (terms, gamma) in enumerate(zip(operators, gammas)):
-            value = (self._controls.sign * gamma) * (
-                -terms.f if jet is None else terms.residual(jet)
+            value = (
+                self._controls.sign
+                * (gamma if self.weighted else 1.0)
+                * (-terms.f if jet is None else terms.residual(jet))
             )
             np.copyto(index, i, where=value > best)
             np.maximum(best, value, out=best)
@@ -117,7 +125,8 @@ class _Tabulated(_Enumerator):
         for row, factor in zip(factors, jet.factors(lower_order) if jet else ()):
             row[:] = factor
         factors[-1] = -1.0
-        values = factors.reshape(len(entries), -1).T @ (self._controls.sign * gammas * entries)
+        weights = self._controls.sign * (gammas if self.weighted else 1.0)
+        values = factors.reshape(len(entries), -1).T @ (weights * entries)
         index = values.argmax(axis=1).reshape(block.shape)
         *chosen, gamma = (row[index] if np.ptp(row) else row.flat[0] for row in self._table)
         control = list(self._controls.labels.T[:, index])

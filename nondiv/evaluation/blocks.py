@@ -93,6 +93,10 @@ class Block:
         element, coefficients = self._expand(function)
         return [self._at(element, 0, component) for component in coefficients]
 
+    def polynomials(self, element: Element, coefficients: np.ndarray) -> np.ndarray:
+        """Those with these coefficients in each owned cell, (functions, cells)."""
+        return self._at(element, 0, coefficients[:, self.index])
+
     def basis(self, function: fem.Function) -> np.ndarray:
         """That of a function's scalar element: (points, functions)."""
         return tabulated(function.function_space.ufl_element(), self.rule)[0]

@@ -3,9 +3,10 @@
 They are assembled from Basix's tables. UFL cannot take data at the points of facets.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +40,11 @@ def cell_mean(values: Values) -> Values:
     return np.mean(values, axis=0) if np.ndim(values) else values
 
 
+def _summed(arrays: Iterator[np.ndarray]) -> np.ndarray:
+    """In the memory of the first."""
+    return reduce(operator.iadd, arrays)
+
+
 @lru_cache(maxsize=256)
 def _products(element: Element, rule: Rule, test: int, trial: int, summed: bool) -> np.ndarray:
     """Of two derivatives of the basis, with the weights: (points or their sum, functions²)."""
@@ -69,8 +75,8 @@ class Integrand:
     def apply(self, u: np.ndarray) -> np.ndarray:
         """Pu at the points."""
         # Derivatives of differences keep the digits that a large constant would take.
-        table, steps = tabulated(self.element, self.rule), u - u[:1]
-        return np.sum([a * (table[i] @ (steps if i else u)) for i, a in self.P.items()], axis=0)
+        table, steps = tabulated(self.element, self.rule), u - u[:1] if max(self.P) else u
+        return _summed(a * (table[i] @ (steps if i else u)) for i, a in self.P.items())
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         """Pu − f at the points."""
@@ -84,7 +90,7 @@ class Integrand:
         """∫ weight·values·Qv on each cell, for each basis function v: (nodes, cells)."""
         table = tabulated(self.element, self.rule)
         weighted = self.rule.weights[:, None] * self.weight * values
-        return np.sum([table[i].T @ (a * weighted) for i, a in self.Q.items()], axis=0)
+        return _summed(table[i].T @ (a * weighted) for i, a in self.Q.items())
 
     def moments(self, values: Values) -> np.ndarray:
         """The same with v in place of Qv."""

@@ -44,3 +44,10 @@ def sharing_nodes(function: fem.Function | None, other: fem.Function) -> fem.Fun
     result = fem.Function(space, name=function.name)
     result.x.array[:] = function.x.array
     return result
+
+
+def copy_of(function: fem.Function) -> fem.Function:
+    """With the same name, on the same space."""
+    result = function.copy()
+    result.name = function.name
+    return result

@@ -23,13 +23,11 @@ from nondiv.methods import METHODS
 from nondiv.methods.common.scheme import Scheme
 from nondiv.output.folder import ANIMATION, SERIES, Folder, replacing
 from nondiv.output.run import describe, domain_key, from_description, with_stored_settings
-from nondiv.support import checks
 from nondiv.support.errors import InputError, OutputError
 from nondiv.support.parallel import allreduce, collective_errors
 from nondiv.support.types import Datum, Record
 from nondiv.timestepping.checkpoint import Checkpoint
-from nondiv.timestepping.evolve import VALUE_TOL, Evolution, outcome, time_loop_for
-from nondiv.timestepping.output_times import checked_times, solutions_at
+from nondiv.timestepping.evolve import VALUE_TOL, Evolution, checked_times, outcome, time_loop_for
 from nondiv.timestepping.time_loop import TimeLoop
 
 _STATE = "state.npz"
@@ -46,7 +44,7 @@ def _sums(time_loop: TimeLoop, time: float) -> list[float]:
     cells, bcs = equation.region.first_mesh.cells(), equation.bcs
     exterior = ExteriorFacets(cells, equation.region.boundary)
     inside = list(blocks(cells, lattice(cells.dim, 4, 0.0137)))
-    places = [(equation.coefficients.fields, inside), (time_loop.initial, inside)]
+    places = [(equation.coefficients.fields, inside), (time_loop.initial.fields, inside)]
     places += bcs.blocks(exterior, lattice(cells.dim - 1, 4, 0.0137))
     sums = np.zeros((len(places), 2))
     for row, (fields, where) in zip(sums, places):
@@ -70,7 +68,7 @@ class Series(Folder):
         self.record = header | {"times": times, "last_level": name}
         self.record["checkpoint"] = {
             "step": min(reached.step, 1e300),
-            "strictness": reached.tolerance_share,
+            "strictness": 1.0,
         }
         with self.writing():
             if self.comm.rank == 0:
@@ -105,7 +103,7 @@ class Series(Folder):
             nodes, main, coarse = self._stored(index, "nodes", "u", "shadow")
         stored = self.record["checkpoint"]
         functions = CellPolynomials(nodes, main), CellPolynomials(nodes, coarse)
-        return Checkpoint(time, functions, stored["step"], stored["strictness"])
+        return Checkpoint(time, functions, stored["step"])
 
     def draw(self) -> None:
         """Write the animation."""
@@ -130,6 +128,7 @@ def run_series(
     *,
     out: str,
     value_tol: float | None = None,
+    at: ArrayLike | None = None,
     method: Scheme | None = None,
     max_dofs: int | None = None,
     callback: Callable[[float, Solution], object] | None = None,
@@ -144,18 +143,21 @@ def run_series(
         if record and "times" not in record:
             raise folder.mismatch("of a stationary problem")
 
-        goals = with_stored_settings(folder.comm, record, value_tol=value_tol, max_dofs=max_dofs)
-        defaults = {"value_tol": VALUE_TOL, "max_dofs": MAX_DOFS}
+        goals = with_stored_settings(
+            folder.comm, record, value_tol=value_tol, at=at, max_dofs=max_dofs
+        )
+        defaults = {"value_tol": VALUE_TOL, "at": None, "max_dofs": MAX_DOFS}
         goals = defaults | {key: goal for key, goal in goals.items() if goal is not None}
         if times is None and not record:
             raise InputError("Give the times, as in --times 0.1,0.5.")
         wanted = checked_times(record["requested"] if times is None else times)
-        tol = checks.positive("value_tol", goals["value_tol"])
+
         if record and record["method"]["name"] != "auto":
             method = method or from_description(record["method"], METHODS)
-        time_loop = time_loop_for(problem, initial, method, goals["max_dofs"])
+        time_loop = time_loop_for(problem, initial, method, **goals)
         probe = record["probe"]["time"] if record else wanted[-1]
         header: Record = goals | {
+            "at": None if time_loop.at is None else time_loop.at.tolist(),
             "problem": name,
             "domain": domain_key(time_loop.equation),
             "method": describe(method, METHODS) if method else {"name": "auto"},
@@ -170,11 +172,17 @@ def run_series(
             start, done = folder.checkpoint(), record["times"]
             if missed := [t for t in wanted if t < done[-1] and t not in done]:
                 raise folder.mismatch(f"that has gone past t = {missed[0]:g}")
+            if header["at"] != record.get("at"):
+                raise folder.mismatch("for other points than these")
             wanted = [t for t in wanted if t > done[-1]]
-        for reached, solution in solutions_at(time_loop, wanted, tol, start):
-            folder.add(header, reached, solution)
+
+        def store(time: float, solution: Solution, checkpoint: Callable[[], Checkpoint]) -> None:
+            folder.add(header, checkpoint(), solution)
             if callback:
-                callback(reached.time, solution)
+                callback(time, solution)
+
+        if wanted:
+            time_loop.run(wanted, start, store)
         if figures:
             folder.draw()
-        return outcome(folder.record["times"], folder.history, [], tol)
+        return outcome(time_loop, folder.record["times"], folder.history, [])

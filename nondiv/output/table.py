@@ -1,10 +1,14 @@
 """One aligned row a level, from one rank."""
 
 import math
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
+import numpy as np
+
 from nondiv.adaptivity.solution import Level, Solution
+from nondiv.support.errors import format_point
 
 _WIDTHS = {"level": 5, "unknowns": 9, "rate": 6, "policies": 8, "seconds": 8}
 
@@ -60,13 +64,22 @@ class Table:
 
 
 class Timetable:
-    """A `callback` for `evolve` that prints each time as it is reached."""
+    """A row for each time as it is reached, with u at any `points`."""
 
-    def __init__(self) -> None:
-        self._header = [f"{'t':>10} {'unknowns':>9} {'max err(u)':>10} {'seconds':>8}"]
+    def __init__(self, points: Sequence[Sequence[float]] = ()) -> None:
+        self._points, self._names = (
+            points,
+            [f" u{format_point(point)}".rjust(17) for point in points],
+        )
+        self._header = [
+            f"{'t':>10} {'unknowns':>9} {'max err(u)':>10} {'seconds':>8}{''.join(self._names)}"
+        ]
 
-    def __call__(self, time: float, level: Level) -> None:
-        estimate = f"~{level.value_estimate:.2e}" if time else "-"
-        row = f"{time:10g} {level.ndof:9} {estimate:>10} {level.seconds:8.2f}"
-        echo("\n".join([*self._header, row]))
-        self._header = []
+    def row(self, time: float, solution: Solution) -> str:
+        """With the header, the first time. Collective."""
+        estimate = f"~{solution.value_estimate:.2e}" if time else "-"
+        row = f"{time:10g} {solution.ndof:9} {estimate:>10} {solution.seconds:8.2f}"
+        values = solution.evaluate(self._points) if self._names else np.empty(0)
+        row += "".join(f"{value:{len(name)}.10g}" for value, name in zip(values, self._names))
+        lines, self._header = [*self._header, row], []
+        return "\n".join(lines)

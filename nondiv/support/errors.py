@@ -1,6 +1,7 @@
 """The errors that nondiv raises on purpose. Each is raised on all ranks together."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -53,3 +54,12 @@ def format_point(point: Iterable[float]) -> str:
 def format_first(points: np.ndarray) -> str:
     """The least of some points (n, d), so that a message does not depend on their order."""
     return format_point(min(points.tolist()))
+
+
+@contextmanager
+def naming_the_time(when: str) -> Iterator[None]:
+    """Put this before the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{when}: {error}") from None

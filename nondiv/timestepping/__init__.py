@@ -1,1 +1,2 @@
-"""`evolve`: a time integrator, a step-size controller, remeshing, and the output times."""
+"""`evolve`: a time integrator, the estimate of its error, and the loop that refines in space and
+time."""

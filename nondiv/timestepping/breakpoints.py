@@ -14,6 +14,7 @@ from nondiv.evaluation.quadrature_rules import quadrature
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.coordinate_hashes import point_keys
 from nondiv.meshes.simplex_geometry import simplex
+from nondiv.support.errors import naming_the_time
 from nondiv.support.parallel import allreduce, collective_errors
 
 INSET = 1e-10  # Of the time. Data are read this far inside an interval, on its own side of a jump.
@@ -21,11 +22,11 @@ _SAMPLES = 512  # From t = 0 to an output time. A shorter pulse can be missed.
 _CELLS = 64  # In which the data are watched, so that all samples cost less than a step.
 # Into which the data's components are summed, so that many controls take no more memory.
 _CHANNELS = 16
-_NOTICEABLE = 0.02  # Of a datum's range in time. The step-size control sees what changes less.
+_NOTICEABLE = 0.02  # Of a datum's range in time. The estimate sees what changes less.
 
 
 class TimeInterval(NamedTuple):
-    """An interval on which the data are nearly quadratic in time."""
+    """An interval on which the data are nearly quadratic in time. t = 0 counts as a jump."""
 
     start: float
     end: float
@@ -50,7 +51,7 @@ class _DataAtPoints:
     def __call__(self, time: float) -> list[np.ndarray]:
         self._equation.set_time(time)
         result = []
-        with collective_errors(self._comm):
+        with naming_the_time(f"At t = {time:g}"), collective_errors(self._comm):
             for evaluate, count, where in self._parts:
                 channels = [np.zeros((min(count, _CHANNELS), 0))]
                 for block in where:
@@ -83,7 +84,7 @@ class _SampledData:
         for jump in found:
             if jump and ends[-1] + 4 * self._inset < jump < self._end - 4 * self._inset:
                 ends.append(jump)
-        jumped = self._apart(self._before, self._samples[0])
+        jumped = self._start == 0 or self._apart(self._before, self._samples[0])
         for low, high in pairwise([*ends, self._end]):
             for first, last in self._resolved(low, high):
                 yield TimeInterval(first, last, first == low and (jumped or low > self._start))
@@ -129,5 +130,5 @@ def smooth_intervals(
 ) -> list[TimeInterval]:
     """The time from `start` to `end`, split where the data jump or change fast. Collective."""
     if not equation.time_dependent - {"exact"}:
-        return [TimeInterval(start, end, False)]
+        return [TimeInterval(start, end, start == 0)]
     return list(_SampledData(equation, cells, start, end).smooth_intervals())

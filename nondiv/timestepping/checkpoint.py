@@ -1,7 +1,7 @@
 """The state of a run in time, free of any mesh."""
 
+import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,27 +22,23 @@ class Checkpoint:
 
     Attributes:
         functions: The solution and the coarse one; None at the start.
-        step: The length for the next pair of steps.
-        tolerance_share: The share of the tolerance that the local errors were held to.
+        step: The length of the last long step.
     """
 
     time: float = 0.0
     functions: tuple[CellPolynomials, CellPolynomials] | None = None
     step: float = math.inf
-    tolerance_share: float = 1.0
 
-    def projected(
-        self, cells: Cells, degrees: Sequence[int], boundary: Boundary
-    ) -> list[np.ndarray]:
-        """The L² projections of the `functions`, which have these degrees. Collective."""
+    def projected(self, cells: Cells, boundary: Boundary) -> list[np.ndarray]:
+        """The orthonormal coefficients of the `functions` on these cells. Collective."""
         assert self.functions is not None
-        whole = as_subcells(cells, np.arange(cells.count))
-        rule = quadrature(cells.type, 2 * degrees[0] + 2)
-        results = []
-        for function, degree in zip(self.functions, degrees):
+        whole, results = as_subcells(cells, np.arange(cells.count)), []
+        for function in self.functions:
+            count = function.coefficients.shape[1]
+            degree = next(k for k in itertools.count() if polynomial_count(k, cells.dim) >= count)
             source = ReplicatedFunction(function, orthonormal_element(cells.type, degree), boundary)
-            results.append(np.zeros((cells.count, polynomial_count(degree, cells.dim))))
+            results.append(np.zeros((cells.count, count)))
             with collective_errors(cells.comm):
-                for block in subcell_blocks(cells, rule, whole):
+                for block in subcell_blocks(cells, quadrature(cells.type, 2 * degree + 2), whole):
                     np.add.at(results[-1], block.index, block.moments(source.on(block), degree))
         return results

@@ -1,156 +1,223 @@
-"""The loop over time steps, in which steps and meshes follow the local errors."""
+"""The adaptive loop in time: take all steps on one mesh, estimate, and refine the mesh and the
+steps.
+
+A solution is handed out as soon as its own estimate meets the tolerance. If a later one does not,
+the next level starts from the beginning again, so that no error is beyond mending.
+"""
 
 import logging
 import math
 import time
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
-import numpy as np
-
+from nondiv.adaptivity.refine import CannotRefine, MeshAndMethod
 from nondiv.adaptivity.solution import Solution
-from nondiv.data.features import Features
-from nondiv.data.fields import Fields
 from nondiv.equations.equation import Equation
-from nondiv.meshes.background import BackgroundMesh
+from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.common.scheme import Scheme
-from nondiv.support.errors import ConvergenceError
-from nondiv.support.parallel import allreduce, global_max, log
+from nondiv.support import communicators
+from nondiv.support.errors import ConvergenceError, MemoryLimitError
+from nondiv.support.parallel import allreduce, log
+from nondiv.support.types import Points
 from nondiv.timestepping.breakpoints import smooth_intervals
 from nondiv.timestepping.checkpoint import Checkpoint
-from nondiv.timestepping.initial_values import project_initial_values
-from nondiv.timestepping.integrator import TimeState, step
-from nondiv.timestepping.remeshing import remesh, saving, wanted_splits
-from nondiv.timestepping.solution_pair import SolutionPair
-from nondiv.timestepping.step_size_controller import StepSizeController
+from nondiv.timestepping.first_level import first_mesh, longest_step, mesh_like
+from nondiv.timestepping.indicators import Indicators
+from nondiv.timestepping.initial_values import InitialValues
+from nondiv.timestepping.progress import Progress
+from nondiv.timestepping.refinement import MeshAndSteps, Refiner
+from nondiv.timestepping.solutions import initial_solution, solution_now
+from nondiv.timestepping.time_grid import TimeGrid
+from nondiv.timestepping.time_level import TimeLevel
 
-_TIME_SHARE = 0.2  # Of the tolerance: for the local error, per step as long as the time so far.
-_LEAST_SHARE = 1e-3  # Of that, however short the step: one must pass over a small jump in the end.
-_INITIAL_DOFS = 10_000  # They are enough to show the initial data.
+type OnTime = Callable[[float, Solution, Callable[[], Checkpoint]], object]
+"""Gets each time, its solution, and a function that gives the state to go on from."""
+
+_ITERATION = 0.1  # Of the tolerance, for the last corrections of all steps.
+_INITIAL = 0.01  # Of the tolerance, for the error in the mean of the initial values.
+_COARSE = 30.0  # A level after an estimate of so many tolerances will hardly be the last,
+_ROUGHER = 3.0  # and may be iterated less accurately by up to this factor.
+_PATIENCE = 64  # So many times the work must halve the estimate,
+_CHEAP = (
+    1_000_000  # once the unknowns times the steps exceed this, which takes ten seconds or more.
+)
+_FAILURES = 2  # Of iterations in a row, each with steps half as long. Then those are not the cause.
+_GAIN = 0.7  # A level from a checkpoint that gains less is held back by the checkpoint's error.
+_RESUMED_STEPS = 256  # At most, to start with. A checkpoint's last step may have been very short.
+_REASONS = {
+    "max_dofs": "the next mesh would exceed max_dofs",
+    "memory": "the next level would not fit in memory",
+    "precision": "the cells that matter cannot be split",
+    "steps": "the steps would be too many",
+    "stalled": "the estimate does not fall",
+    "iteration": "the iteration for the controls fails on finer meshes",
+}
 
 
+class _Past(NamedTuple):
+    estimate: float
+    span: float
+    work: int
+    on: MeshAndSteps | None
+
+
+_NO_LEVEL = _Past(math.inf, 0.0, 0, None)
+
+
+def _has_stalled(history: Sequence[_Past]) -> bool:
+    last, best = history[-1].work, min(each.estimate for each in history)
+    earlier = min(each.estimate for each in history if _PATIENCE * each.work <= last)
+    return last > _CHEAP and best > 0.5 * earlier
+
+
+@dataclass
 class TimeLoop:
-    """Takes a solution from one time to another. Everything is collective."""
+    """The checked arguments of `evolve`, for one run. Everything is collective."""
 
-    def __init__(self, equation: Equation, initial: Fields, method: Scheme, max_dofs: int) -> None:
-        self.equation = equation
-        self.initial = initial
-        self._method = method
-        self._max_dofs = max_dofs
-        self._comm, self._boundary = equation.region.comm, equation.region.boundary
-        self.first, self._features = method.first_mesh(equation), Features.of([initial])
-        self._steps, self._slack = 0, math.inf
+    equation: Equation
+    initial: InitialValues
+    method: Scheme
+    tol: float
+    at: Points | None
+    max_dofs: int
 
-    def start(self, background: BackgroundMesh, checkpoint: Checkpoint) -> SolutionPair:
-        """The checkpoint's functions on this mesh, or else the initial values."""
-        pair = SolutionPair(self.equation, self._method, background)
-        if checkpoint.functions is None:
-            self.equation.set_time(0.0)
-            diameter = self._boundary.diameter
-            values = project_initial_values(
-                self.initial, self._features, pair.cells, pair.degree, diameter, self._slack
+    def run(self, times: Sequence[float], start: Checkpoint, on_time: OnTime) -> None:
+        """Reach each of the times that lies after `start`, or is zero at the very start."""
+        self._comm, self._on_time = self.equation.region.comm, on_time
+        self._pending, self._progress = (
+            [t for t in times if t > start.time],
+            Progress(self._comm, times[-1]),
+        )
+        self.equation.set_time(0.0)
+        first = first_mesh(self.equation, self.method, times[-1])
+        if 0 in times and start.functions is None:
+            mesh = MeshAndMethod(self.equation, self.method, first)
+            on_time(0.0, initial_solution(mesh, self.initial, self.tol, self.max_dofs), Checkpoint)
+        self._started, self._level = time.perf_counter(), 0
+        try:
+            if self._pending and start.functions:
+                nodes = start.functions[0].nodes
+                self._adapt(mesh_like(first, nodes[:, : nodes.shape[2] + 1]), start)
+            if self._pending:
+                self._adapt(first, Checkpoint())
+        finally:
+            self._progress.clear()
+
+    def _adapt(self, first: Triangulation, start: Checkpoint) -> None:
+        """Until all times are reached; or, from a checkpoint, until its own error is in the way."""
+        history = [_NO_LEVEL]
+        try:
+            self._levels(self._first_level(first, start), start, history)
+        except (CannotRefine, MemoryLimitError, ConvergenceError) as end:
+            best = min(history, key=lambda each: each.estimate)
+            if best.on is None:
+                raise
+            self._progress.clear()
+            reason = getattr(
+                end, "reason", "iteration" if isinstance(end, ConvergenceError) else "memory"
             )
-        else:
-            values = checkpoint.projected(
-                pair.cells, (pair.degree, pair.degree - 1), self._boundary
-            )
-        pair.states = [TimeState(u) for u in values]
-        return pair
+            if best.estimate > self.tol:
+                advice = " If u is needed at some points only, name them with at= (--at)." * (
+                    self.at is None
+                )
+                log(
+                    self._comm,
+                    logging.WARNING,
+                    f"Refinement stops, since {_REASONS[reason]}.{advice}",
+                )
+            with self._level_on(best.on) as level:
+                self._march(
+                    level, best.on.grid, start, history[history.index(best) - 1], settle=True
+                )
 
-    def advance(
-        self, start: Checkpoint, end: float, tol: float
-    ) -> tuple[Checkpoint, Solution, bool]:
-        """The state and the solution at `end`; and whether `max_dofs` held the mesh back."""
-        started, allowed, at_max_dofs = time.perf_counter(), tol * start.tolerance_share, False
-        reach = min(math.sqrt(self.equation.cordes.A_max * end), self._boundary.diameter / 2)
-        volume = reach**self.equation.region.dim  # Over which an error spreads.
-        now, origin, self._slack = start, 0.0, _TIME_SHARE * allowed * volume
-        with ExitStack() as stack:
-            pair = stack.enter_context(self.start(self._mesh_of(start), start))
-            for interval in smooth_intervals(self.equation, pair.cells, start.time, end):
-                if interval.after_jump:
-                    origin = interval.start
-                    pair.states = [TimeState(each.u) for each in pair.states]
-                # A first step has no slope to be checked against.
-                unchecked = self.equation.time_dependent and interval.start == origin
-                longest = (interval.end - origin) / 16 if unchecked else math.inf
-                controller = StepSizeController(interval, min(now.step, longest))
-                while not controller.finished:
-                    length, later = controller.length, controller.later
-                    try:
-                        state, errors = pair.try_step(interval, now.time, length)
-                    except ConvergenceError:
-                        if not controller.halve():
-                            raise
-                        continue
-                    age, left = later - origin, max(end - later, 0)
-                    in_time, in_space = self._damped(pair, state, errors, age, left, volume)
-                    excess = in_time / (_TIME_SHARE * allowed * max(length / age, _LEAST_SHARE))
-                    splits = wanted_splits(in_space / allowed, pair.degree)
-                    new_mesh = global_max(self._comm, in_space) > allowed
-                    if pair.ndof >= self._max_dofs / 2:
-                        at_max_dofs, new_mesh = at_max_dofs or new_mesh, False
-                    # On a new mesh, u first settles by more than a shorter step would save.
-                    settling = now.time > max(start.time, origin) and pair.states[0].slope is None
-                    if not settling and controller.rejects(excess):
-                        continue
-                    if not new_mesh:
-                        pair.accept(state, now.time, length)
-                        new_mesh = controller.accept(excess) and saving(self.first, splits) > 0.5
-                        now = Checkpoint(later, None, controller.wanted, start.tolerance_share)
-                        self._steps += 2
-                    if new_mesh:
-                        mesh = remesh(self.first, pair.cells.corners, splits)
-                        now = pair.checkpoint(now) if now.time > 0 else now
-                        stack.close()
-                        pair = stack.enter_context(self.start(mesh, now))
-                now = replace(now, time=interval.end)
-            log(self._comm, logging.INFO, f"t = {end:g} after {self._steps} steps.")
-            return pair.checkpoint(now), pair.solution(started), at_max_dofs
-
-    def initial_solution(self, tol: float) -> Solution:
-        """The initial data, smoothed by a step so short that only their jumps feel it."""
-        tiny = 1e-9 * self._boundary.diameter**2 / self.equation.cordes.A_max
-        mesh, started = self.first, time.perf_counter()
+    def _levels(self, on: MeshAndSteps, start: Checkpoint, history: list[_Past]) -> None:
+        refiner, failures = Refiner(self.equation.region, self.max_dofs), 0
         while True:
-            with self.start(mesh, Checkpoint()) as pair:
-                data = pair.states[0].u
-                pair.states = [step(s, u, 0.0, tiny) for s, u in zip(pair.solvers, pair.states)]
-                errors = pair.space_errors(data)
-                largest = global_max(self._comm, errors)
-                if largest <= tol or pair.ndof > min(_INITIAL_DOFS, self._max_dofs / 2):
-                    return replace(pair.solution(started), value_estimate=largest)
-            mesh = remesh(self.first, pair.cells.corners, wanted_splits(errors / tol, pair.degree))
-
-    def _damped(
-        self,
-        pair: SolutionPair,
-        state: TimeState,
-        errors: np.ndarray,
-        age: float,
-        left: float,
-        volume: float,
-    ) -> tuple[float, np.ndarray]:
-        """What remains of a step's error, and of each cell's in space, after the time `left`.
-
-        What goes wrong at a small `age`, since the start or a jump, is narrow. It fades like 1/t
-        as it spreads, until it fills the domain; but only if it has the time to leave its cell.
-        """
-        equation, cells, horizon = self.equation, pair.cells, age + left
-        if not equation.bcs.dirichlet.all():
-            horizon = min(
-                horizon, self._boundary.diameter**2 / (4 * math.pi * equation.cordes.A_max)
+            longest = longest_step(
+                self.equation, on.mesh.level_mesh.cells, self._pending[0] - start.time
             )
-        fading = max(horizon / age, 1.0)
-        error = global_max(self._comm, errors) / fading
-        if equation.time_dependent - {"g", "exact"}:  # A source that moves makes wide errors.
-            mass, whole = allreduce(self._comm, [errors @ cells.volumes, cells.volumes.sum()])
-            error = max(error, mass / min(volume, whole) / 2)
-        leaving = 1 + (pair.solvers[0].diffusion_length(left) * pair.degree / cells.sizes) ** 3
-        return error, pair.space_errors(state.u) / np.minimum(fading, leaving)
+            on = replace(on, grid=on.grid.at_most(longest))
+            try:
+                with self._level_on(on) as level:
+                    found = self._march(level, on.grid, start, history[-1], settle=False)
+                    if (
+                        not self._pending
+                        or start.functions
+                        and found.worst > _GAIN * history[-1].estimate
+                    ):
+                        return
+                    history.append(
+                        _Past(found.worst, level.span, level.main.ndof * len(on.grid), on)
+                    )
+                    if _has_stalled(history):
+                        raise CannotRefine("stalled")
+                    on, failures = refiner.refined(on, level, found), 0
+            except ConvergenceError:
+                if (failures := failures + 1) > _FAILURES:
+                    raise
+                on = replace(on, grid=on.grid.refined(None, 1.0))
 
-    def _mesh_of(self, start: Checkpoint) -> BackgroundMesh:
-        if start.functions is None:
-            return self.first
-        nodes = np.array_split(start.functions[0].nodes, self._comm.size)[self._comm.rank]
-        return remesh(self.first, nodes[:, : nodes.shape[2] + 1], 0.0)
+    def _first_level(self, first: Triangulation, start: Checkpoint) -> MeshAndSteps:
+        equation, cells, ends = self.equation, first.cells(), [start.time, *self._pending]
+        intervals = [
+            each for pair in pairwise(ends) for each in smooth_intervals(equation, cells, *pair)
+        ]
+        duration = ends[-1] - ends[0]
+        longest = max(start.step, duration / _RESUMED_STEPS) if start.functions else duration / 2
+        grid = TimeGrid.of(intervals, longest, graded=not equation.linear)
+        return MeshAndSteps(MeshAndMethod(equation, self.method, first), grid)
+
+    def _level_on(self, on: MeshAndSteps) -> TimeLevel:
+        communicators.require(self._comm)
+        return TimeLevel(self.equation, self.method, on.mesh.level_mesh.cells, self.at)
+
+    def _march(
+        self, level: TimeLevel, grid: TimeGrid, start: Checkpoint, last: _Past, settle: bool
+    ) -> Indicators:
+        """Take all steps, after the `last` level. With `settle`, solutions are handed out whatever
+        their estimates."""
+        self._begin(level, start, last, len(grid))
+        found, wanted = Indicators(level, grid), set(self._pending)
+        for long in grid:
+            level.advance(long)
+            if level.main.leftover > last.estimate and not settle:
+                raise ConvergenceError("Policy iteration does not converge.", [])
+            found.add_step(long)
+            self._progress.show(long.end, self._level, level.main.ndof)
+            if long.end not in wanted:
+                continue
+            errors = level.errors(long.end)
+            tol = errors.values.effective_tolerance(self.tol, None)
+            if settle or long.end == self._pending[0] and errors.values.within(tol):
+                self._progress.clear()
+                solution = solution_now(level.main, errors.values, self._started)
+                self._on_time(self._pending.pop(0), solution, partial(level.checkpoint, long))
+                self._started = time.perf_counter()
+            else:
+                found.add_errors(long, errors, tol)
+        self._progress.clear()
+        sizes = f"{level.main.ndof} unknowns and {2 * len(grid)} steps"
+        log(
+            self._comm,
+            logging.INFO,
+            f"Level {self._level}: {sizes}; {found}.",
+        )
+        self._level += 1
+        return found
+
+    def _begin(self, level: TimeLevel, start: Checkpoint, last: _Past, steps: int) -> None:
+        cells, level.span = level.cells, last.span
+        # Far above the tolerance, u's own size sets the scale.
+        tol = min(self.tol, 0.1 * last.span or math.inf)
+        rougher = min(max(last.estimate / (_COARSE * tol), 1.0), _ROUGHER)
+        level.main.accuracy = level.coarse.accuracy = _ITERATION * rougher * tol / steps
+        if start.functions:
+            level.start(*start.projected(cells, self.equation.region.boundary))
+        else:
+            slack = _INITIAL * tol * float(allreduce(self._comm, cells.volumes.sum()))
+            initial = self.initial.projected(cells, level.main.order, slack)
+            level.start_from(initial, self._pending[0], _INITIAL * tol)

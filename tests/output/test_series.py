@@ -74,6 +74,26 @@ def test_a_stored_series_resumes(stored):
     assert record(stored / "out")["times"] == [0, 0.1, 0.5] and error_in(stored, 2, 0.5) < 1e-2
 
 
+def test_a_checkpoint_that_is_too_coarse_for_a_later_time_is_not_built_on(stored):
+    assert (
+        run(stored, "--resume", "--times", "0,0.1,0.11", "--value-tol", "1e-5", "--no-figures") == 1
+    )
+    assert nondiv.read_history(stored / "out")[-1].value_estimate <= 1e-5
+    assert error_in(stored, 2, 0.11) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["auto", "weighted"])
+def test_a_series_for_a_point_prints_it_and_resumes(folder, method, capsys):
+    words = ["--at", "1,2", "--value-tol", "1e-2", "--no-figures", "--method", method]
+    assert run(folder, "--times", "0.1", *words) == 0
+    assert run(folder, "--times", "0.1,0.5", "--resume", "--no-figures") == 0
+    assert record(folder / "out")["at"] == [[1, 2]]
+    if COMM.rank == 0:
+        *_, header, row, verdict = capsys.readouterr().out.splitlines()
+        assert header.endswith("u(1, 2)") and verdict.endswith("at the given points.")
+        assert float(row.split()[-1]) == pytest.approx(np.sin(1) * np.sin(2) / np.e, abs=1e-2)
+
+
 @pytest.mark.parametrize(
     ("source", "words", "message"),
     [
@@ -82,6 +102,7 @@ def test_a_stored_series_resumes(stored):
         ("bare.py", "--resume", "defines `initial`"),
         (HEAT, "--resume --degree 3", "another method"),
         (HEAT, "--resume --times 0.05,1", "gone past t = 0.05"),
+        (HEAT, "--resume --times 1 --at 1,1", "for other points"),
         (HEAT, "--resume --tol 1", "--tol does not go with --times"),
         (HEAT, "--resume --times 1;2", "--times takes"),
         (HEAT, "--resume --times 0:1:100000", "COUNT from 2"),

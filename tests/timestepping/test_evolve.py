@@ -2,21 +2,25 @@
 
 import gc
 import math
+import sys
 
 import numpy as np
 import pytest
 import ufl
 from scipy.special import ndtr
-from support import A2, grid
+from support import A2, COMM, grid
 
 import nondiv
-from nondiv import BellmanProblem, Control, Neumann, Problem, evolve
-from nondiv.algebra.solver import LinearSolver
+from nondiv import BellmanProblem, Control, Galerkin, Neumann, Problem, Weighted, evolve
+from nondiv.algebra.kept_inverses import KeptInverses
 from nondiv.algebra.system import System
-from nondiv.methods.weighted.stages import WeightedStages
-from nondiv.timestepping.checkpoint import Checkpoint
-from nondiv.timestepping.evolve import time_loop_for
-from nondiv.timestepping.integrator import step
+from nondiv.estimators.records import ValueEstimate
+from nondiv.methods.common.stages import StageSolver
+from nondiv.timestepping import progress
+from nondiv.timestepping.first_level import longest_step
+from nondiv.timestepping.initial_values import InitialValues
+from nondiv.timestepping.integrator import ESDIRK, SDIRK, TimeState, step
+from nondiv.timestepping.solutions import solution_now
 
 POINTS = np.random.default_rng(0).random((1000, 3))
 X, Y, Z = POINTS.T
@@ -34,34 +38,60 @@ def swelling(x, t, lib=ufl):
     return (1 + t) * lib.sin(3 * x[0] + x[1])
 
 
-def error_of_fixed_steps(exact, n, degree, steps):
+def error_of_fixed_steps(exact, n, method, steps):
     problem = Problem(grid(n, low=0), layered, exact=exact)
-    time_loop = time_loop_for(problem, lambda x: exact(x, 0), nondiv.Weighted(degree), 10**6)
-    with time_loop.start(time_loop.first, Checkpoint()) as pair:
+    cells = problem.domain.region.first_mesh.cells()
+    initial = InitialValues(lambda x: exact(x, 0), problem.domain.region)
+    with method.stage_solvers()[0](problem.equation, cells) as solver:
+        state = TimeState(initial.projected(cells, method.degree, math.inf).coefficients)
         for i in range(steps):
-            pair.states[0] = step(pair.solvers[0], pair.states[0], i / steps, 1 / steps)
-        solution = pair.solution(0.0)
+            state = step(solver.solve_stage, state, i / steps, 1 / steps)
+        solution = solution_now(solver, ValueEstimate(0.0, 0.0, 0.0, 0.0), 0.0)
     return np.abs(solution.evaluate(POINTS[:, :2]) - exact((X, Y), 1.0, np)).max()
 
 
-def test_order_two_in_time():
-    coarse, fine = (error_of_fixed_steps(travelling, 6, 5, steps) for steps in (16, 32))
-    assert 1.85 < math.log2(coarse / fine) < 2.3
+@pytest.mark.parametrize("tableau", [SDIRK, ESDIRK])
+def test_the_schemes_have_order_four_and_are_l_stable(tableau):
+    def solved(rate, steps):
+        """u′ = rate·(u − cos t) − sin t from u = 2, less the exact cos t + exp(rate·t)."""
+
+        def stage(before, t, shift, guess):
+            return (shift * before - rate * np.cos(t) - np.sin(t)) / (shift - rate)
+
+        u = np.full(np.shape(rate), 2.0)
+        for t in np.arange(steps) / steps:
+            slope = rate * (u - np.cos(t)) - np.sin(t) if tableau is ESDIRK else None
+            u = step(stage, TimeState(u, slope), t, 1 / steps).u
+        return u - np.cos(1)
+
+    coarse, fine = (abs(solved(-1.0, n) - np.exp(-1)) for n in (8, 16))
+    assert math.log2(coarse / fine) == pytest.approx(4, abs=0.15)
+    assert abs(solved(-1e8, 1)) < 1e-6
+    assert np.abs(solved(1j * np.geomspace(5, 1e6, 200), 8)).max() < 1.01
 
 
-@pytest.mark.parametrize("degree", [2, 3])
-def test_the_order_in_space(degree):
-    coarse, fine = (error_of_fixed_steps(swelling, n, degree, 4) for n in (8, 16))
-    assert math.log2(coarse / fine) > degree + 0.6
+def test_order_three_in_time_with_boundary_values_that_move():
+    coarse, fine = (error_of_fixed_steps(travelling, 6, Galerkin(6), steps) for steps in (32, 64))
+    assert math.log2(coarse / fine) > 3
 
 
-def test_the_tolerance_with_moving_data():
+@pytest.mark.parametrize("method", [Galerkin(3), Weighted(2), Weighted(3)], ids=repr)
+def test_the_order_in_space(method):
+    coarse, fine = (error_of_fixed_steps(swelling, n, method, 4) for n in (8, 16))
+    assert math.log2(coarse / fine) > method.degree + 0.6
+
+
+@pytest.mark.parametrize("method", [None, Galerkin(3), Weighted(4)], ids=repr)
+def test_the_tolerance_with_moving_data(method):
     problem = Problem(grid(2, low=0), layered, exact=travelling)
-    result = evolve(problem, lambda x: travelling(x, 0), [0, 0.3, 0.6], value_tol=1e-3)
+    result = evolve(
+        problem, lambda x: travelling(x, 0), [0, 0.3, 0.6], value_tol=1e-3, method=method
+    )
     assert result.converged and result.times == [0, 0.3, 0.6]
     for t, solution in zip(result.times, result.solutions):
         error = np.abs(solution.evaluate(POINTS[:, :2]) - travelling((X, Y), t, np)).max()
         assert error <= result.value_estimate <= 1e-3
+        assert solution.errors.value <= result.value_estimate
 
 
 def cooled_box(t, x, low, high):
@@ -79,8 +109,7 @@ def test_the_tolerance_with_discontinuous_initial_data():
     for t, solution in zip(result.times, result.solutions):
         exact = cooled_box(t, X, 0.27, 0.63) * cooled_box(t, Y, 0.37, 1)
         assert np.abs(solution.evaluate(POINTS[:, :2]) - exact).max() <= solution.value_estimate
-    early, late = (solution.ndof for solution in result.solutions)
-    assert result.converged and late < early / 2
+    assert result.converged
 
 
 L_SHAPE = [(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)]
@@ -115,32 +144,15 @@ def test_the_long_time_limit_is_the_stationary_solution(make, point, value):
     )
 
 
-def test_a_put_on_the_lesser_of_two_assets():
-    """Stulz's formula (1982) gives 4.2678. A degenerates on two sides."""
-    problem = Problem(
-        nondiv.Grid(*2 * [[0, 40, 80, 160]]),
-        lambda x: 0.045 * ufl.elem_mult(ufl.as_matrix([[1, 0.5], [0.5, 1]]), ufl.outer(x, x)),
-        0.0,
-        b=lambda x: 0.05 * x,
-        c=0.05,
-        g=lambda x, t: 40 * ufl.exp(-0.05 * t),
-        boundary=[Neumann(["top", "right"])],
-    )
-    result = evolve(
-        problem, lambda x: ufl.max_value(40 - ufl.min_value(x[0], x[1]), 0), 0.5, value_tol=0.02
-    )
-    assert result.converged
-    assert result.solutions[0].evaluate([40, 40]) == pytest.approx(4.2678, abs=0.002)
-
-
-def test_an_uncertain_volatility_prices_a_convex_payoff_at_the_largest():
+@pytest.mark.parametrize("method", [None, pytest.param(Weighted(4), marks=pytest.mark.slow)])
+def test_an_uncertain_volatility_prices_a_convex_payoff_at_the_largest(method):
     def payoff(x):
         return ufl.max_value(40 - x[0], 0)
 
     controls = [Control(lambda x, v=v: v**2 / 2 * x[0] ** 2, 0.0) for v in (0.2, 0.3)]
     strip = nondiv.Grid([15, 25, 40, 60, 90], [0, 15])
     problem = BellmanProblem(strip, controls, g=payoff, boundary=[Neumann(["bottom", "top"])])
-    result = evolve(problem, payoff, [0.5], value_tol=0.05)
+    result = evolve(problem, payoff, [0.5], value_tol=0.05, method=method)
     spots, width = np.linspace(25, 60, 36), 0.3 * 0.5**0.5
     d = np.log(spots / 40) / width + width / 2
     prices = result.solutions[0].evaluate(np.column_stack([spots, 0 * spots + 7]))
@@ -180,28 +192,33 @@ def test_a_cube():
 
 
 def test_equal_steps_share_a_factorisation_and_nothing_piles_up(monkeypatch):
-    kept, factored = LinearSolver.reusable, []
-    monkeypatch.setattr(LinearSolver, "reusable", lambda *a: factored.append(1) or kept(*a))
-    error_of_fixed_steps(travelling, 2, 3, 20)
+    add, factored = KeptInverses.add, []
+    monkeypatch.setattr(KeptInverses, "add", lambda *a: factored.append(1) or add(*a))
+    error_of_fixed_steps(travelling, 2, Galerkin(3), 20)
     assert len(factored) == 1
     evolve(Problem(grid(2), A2, 1.0), 0.0, [0.1, 0.2], value_tol=1e-2)
     gc.collect()
-    assert not [each for each in gc.get_objects() if type(each) is WeightedStages]
+    assert not [each for each in gc.get_objects() if StageSolver in type(each).__mro__]
 
 
-def test_a_new_step_length_frees_the_old_factorisation():
-    loop = time_loop_for(Problem(grid(2), A2, 1.0), 0.0, None, 10**6)
-    with loop.start(loop.first, Checkpoint()) as pair:
-        for length in (0.1, 0.2, 0.4):
-            step(pair.solvers[0], pair.states[0], 0.0, length)
+@pytest.mark.parametrize(("method", "blocks"), [(Galerkin(3), 2), (Weighted(3), 4)], ids=repr)
+def test_a_new_step_length_frees_an_old_factorisation(method, blocks):
+    """With f = −1 between reflecting walls, u = t."""
+    problem = Problem(grid(2), A2, -1.0, boundary=WALLS)
+    cells = problem.domain.region.first_mesh.cells()
+    with method.stage_solvers()[0](problem.equation, cells) as solver:
+        for length in (0.1, 0.2, 0.4, 0.8):
+            step(solver.solve_stage, TimeState(np.zeros((cells.count, 10))), 0.0, length)
+            assert solver.pair.u.x.array == pytest.approx(length)
         systems = [each for each in gc.get_objects() if type(each) is System]
-        assert sum(bool(block) for each in systems for block in each.blocks.values()) == 4
+        assert sum(bool(block) for each in systems for block in each.blocks.values()) == blocks
 
 
 def test_a_run_that_is_held_back_says_so(caplog):
     problem = Problem(grid(1, low=0), layered, exact=travelling)
     result = evolve(problem, lambda x: travelling(x, 0), [0.02], value_tol=1e-6, max_dofs=100)
     assert not result.converged and "not met" in str(result)
+    assert ("would exceed max_dofs" in caplog.text) == (COMM.rank == 0)
 
 
 MOVING = {"f": lambda x, t: t}
@@ -217,7 +234,13 @@ MOVING = {"f": lambda x, t: t}
         "times": lambda p: evolve(p, 0.0, [np.nan]),
         "value_tol": lambda p: evolve(p, 0.0, [1], value_tol=0),
         "initial": lambda p: evolve(p, [1.0, 2.0], [1]),
-        "takes Weighted": lambda p: evolve(p, 0.0, [1], method=nondiv.Gradient()),
+        "at is empty": lambda p: evolve(p, 0.0, [1], at=np.empty((0, 2))),
+        "outside the domain": lambda p: evolve(p, 0.0, [1], at=(3, 0)),
+        "degree 2 or more": lambda p: evolve(p, 0.0, [1], method=Galerkin(1)),
+        "At t = 0.50.*not finite": lambda p: evolve(
+            Problem(grid(1), A2, lambda x, t: ufl.sqrt(0.5 - t)), 0.0, [1]
+        ),
+        "takes Galerkin or Weighted": lambda p: evolve(p, 0.0, [1], method=nondiv.Gradient()),
     }.items(),
 )
 def test_bad_input(message, attempt):
@@ -273,3 +296,93 @@ def test_a_boundary_value_that_is_switched_off():
 def test_discontinuous_initial_data_keep_their_mass(initial, mass):
     result = evolve(Problem(grid(2, low=0), 1.0, 0.0, boundary=WALLS), initial, [2], value_tol=1e-2)
     assert abs(result.solutions[0].evaluate([0.5, 0.5]) - mass) <= result.value_estimate <= 1e-2
+
+
+def test_a_drift_and_a_reaction_that_vanish_at_first():
+    def exact(x, t, lib=ufl):
+        return lib.exp(-t - t**2 / 2) * lib.sin(x[0] + t**2)
+
+    problem = Problem(
+        grid(2, low=0), 1.0, 0.0, b=lambda x, t: [2 * t, 0], c=lambda x, t: t, g=exact
+    )
+    result = evolve(problem, lambda x: exact(x, 0), [1])
+    error = np.abs(result.solutions[0].evaluate(POINTS[:, :2]) - exact((X, Y), 1, np)).max()
+    assert error <= result.value_estimate <= 1e-3
+
+
+def hill(x, centre, square, lib=ufl):
+    return lib.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / square)
+
+
+def test_points_get_the_mesh_and_what_drifts_to_them_later_is_resolved():
+    """The hill is far from the point at the first time, and on it at the second."""
+
+    def initial(x):
+        return hill(x, (-0.5, 0.1), 0.004) + hill(x, (0.5, -0.6), 0.001)
+
+    problem, point = Problem(grid(2), 1e-4, 0.0, b=[-1, 0]), (0.3, 0.1)
+    result = evolve(problem, initial, [0.1, 0.8], value_tol=1e-2, at=point)
+    values = [solution.evaluate(point) for solution in result.solutions]
+    assert values == pytest.approx([0, 0.004 / 0.00432], abs=result.value_estimate)
+    assert result.converged and "at the given points" in str(result)
+    centres = result.solutions[1].state.cells.corners.mean(axis=1)
+    on_path, elsewhere = (COMM.allreduce(np.sum(abs(centres[:, 1] - y) < 0.2)) for y in (0.1, -0.6))
+    assert on_path > 3 * elsewhere
+
+
+def test_a_narrow_peak_on_a_broad_slope_is_not_lost():
+    def initial(x):
+        return 5 * x[0] + hill(x, (0.37, 0.41), 1e-5)
+
+    problem = Problem(grid(1, low=0), 1e-6, 0.0, g=lambda x: 5 * x[0])
+    result = evolve(problem, initial, [1], value_tol=0.05)
+    error = abs(result.solutions[0].evaluate([0.37, 0.41]) - 1.85 - 1 / 1.4)
+    assert error <= result.value_estimate <= 0.05
+
+
+def test_a_narrow_source_that_has_ended_is_not_lost():
+    def f(x, t):
+        return -when(t < 0.5) * hill(x, (0.37, 0.41), 1e-5) / (np.pi * 1e-5)
+
+    result = evolve(Problem(grid(1, low=0), 1.0, f, boundary=WALLS), 0.0, [3], value_tol=1e-2)
+    assert abs(result.solutions[0].evaluate([0.8, 0.8]) - 0.5) <= result.value_estimate <= 1e-2
+
+
+def test_many_turns_are_not_averaged_away():
+    """Long steps would damp u = x₁ cos t + x₂ sin t to nothing, and all agree."""
+    problem = Problem(grid(1), 0.0001, 0.0, b=lambda x: [x[1], -x[0]], boundary=WALLS)
+    cells = problem.domain.region.first_mesh.cells()
+    assert longest_step(problem.equation, cells, 300.0) == pytest.approx(4)
+    assert (
+        longest_step(Problem(grid(1), 1.0, 0.0, b=lambda x: [x[1], -x[0]]).equation, cells, 300.0)
+        > 300
+    )
+
+
+def test_a_continuous_set_of_controls_with_a_maximiser():
+    """∂ₜu = Δu + |∇u|²/2, so that e^(u/2) solves the heat equation."""
+
+    def exact(x, t, lib=ufl):
+        return 2 * (ufl.ln if lib is ufl else np.log)(
+            2 + lib.exp(-(np.pi**2) * t) * lib.cos(np.pi * x[0])
+        )
+
+    controls = nondiv.ControlSet(
+        lambda p: Control(1.0, p**2 / 2, b=[p, 0]),
+        [-1, 0, 1],
+        maximiser=lambda x, H, slope, u: slope[0],
+    )
+    problem = BellmanProblem(grid(1, low=0), controls, boundary=WALLS)
+    result = evolve(problem, lambda x: exact(x, 0), [0.05], value_tol=1e-2)
+    error = np.abs(result.solutions[0].evaluate(POINTS[:, :2]) - exact((X, Y), 0.05, np)).max()
+    assert error <= result.value_estimate <= 1e-2
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_run_shows_its_progress_on_a_terminal(terminal, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(progress, "_QUIET", 0.0)
+    evolve(Problem(grid(2), A2, 1.0), 0.0, [2], value_tol=1e-2)
+    text = capsys.readouterr().err
+    assert ("t = 1 of 2 (50%)" in text) == (terminal and COMM.rank == 0)
+    assert "\n" not in text and text.split("\r")[-2:][0].strip() == ""

@@ -15,7 +15,7 @@ from nondiv.adaptivity.stopping import only_rounding_is_left
 from nondiv.domains.region import Region
 from nondiv.support.parallel import allreduce, anywhere, normalised
 
-_LEAST_GROWTH = 1.2  # A level that cannot grow by this factor is not worth its time.
+LEAST_GROWTH = 1.2  # A level that cannot grow by this factor is not worth its time.
 _REDUCIBLE = 0.05  # Of an estimate. With less in the cells that can be split, refining is futile.
 
 
@@ -74,7 +74,7 @@ class Marker:
             return self._by_strategy(mesh, squares)
 
         max_growth = self._max_dofs / max(solution.ndof, 1)
-        if max_growth < _LEAST_GROWTH:
+        if max_growth < LEAST_GROWTH:
             raise CannotRefine("max_dofs")
         self._retry, excess = (mesh, squares), max(each.excess for each in unmet)
         method, max_growth = mesh.method.with_raised_degree(mesh.equation, excess, max_growth)

@@ -109,9 +109,12 @@ class Scheme(ABC):
         """What to go on with if it is unstable. A method that the user has named has none."""
         return None
 
-    def stage_solvers(self) -> MakeStageSolver:
-        """For `evolve`; or an error if the method does not step in time."""
-        raise InputError(f"evolve takes Weighted of degree 2 or more as its method, not {self!r}.")
+    def stage_solvers(self) -> tuple[MakeStageSolver, int]:
+        """For `evolve`, with the degree of the Galerkin solution that they are checked against; or
+        an error if the method does not step in time."""
+        raise InputError(
+            f"evolve takes Galerkin or Weighted, of degree 2 or more, as its method; not {self!r}."
+        )
 
     @property
     def as_given(self) -> object:

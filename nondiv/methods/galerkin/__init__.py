@@ -1,6 +1,7 @@
 """`Galerkin`: one scalar form for the values of u, with an estimate from its adjoint."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from nondiv.meshes.triangulation import Triangulation
 from nondiv.methods.common.discretisation import SEMI_DEFINITE, Discretisation
 from nondiv.methods.common.scheme import SimplexScheme
 from nondiv.methods.common.spaces import NodalSpaces
+from nondiv.methods.common.stages import MakeStageSolver
 from nondiv.methods.galerkin.form import GalerkinForm, constant_terms
+from nondiv.methods.galerkin.stage_residuals import GalerkinStages
 from nondiv.methods.galerkin.value_estimate import estimate_galerkin
 from nondiv.support.types import Points
 
@@ -61,6 +64,11 @@ class Galerkin(SimplexScheme):
 
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         return _WithEstimate(self, equation, cells, self.degree)
+
+    def stage_solvers(self) -> tuple[MakeStageSolver, int]:
+        if self.degree == 1:
+            return super().stage_solvers()
+        return partial(GalerkinStages, self, self.degree), self.degree - 1
 
 
 class _WithEstimate(GalerkinForm):

@@ -30,6 +30,7 @@ class ResidualMasses:
             quadrature and upwinding: (nodes, cells).
         sources: Further mass that no test function balances.
         errors: Those against `exact`, if there is one.
+        unresolved: The part of `mass` that is for what may hide from the samples.
     """
 
     mass: np.ndarray
@@ -38,6 +39,7 @@ class ResidualMasses:
     inconsistency: Values = 0.0
     sources: Values = 0.0
     errors: Errors | None = None
+    unresolved: Values = 0.0
 
 
 def effective_mass(
@@ -54,13 +56,23 @@ def _masses(integrands: CellIntegrands, inside: list[np.ndarray]) -> np.ndarray:
     return join_blocks([term.integrate(np.abs(r)) for term, r in zip(integrands.in_cells, inside)])
 
 
+def residual_mass(
+    form: GalerkinForm,
+    integrands: CellIntegrands,
+    inside: list[np.ndarray],
+    derivatives: list[np.ndarray],
+) -> np.ndarray:
+    """m_T by the form's own rules, from a residual in the cells and their own ∂ₙu. Collective."""
+    return _masses(integrands, inside) + form.facet_term.jumps(derivatives)[0]
+
+
 def unit_load_residual(form: GalerkinForm, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For γLw = −1 with the last matrix, and w at each cell's nodes: m_T, and the form on each
     cell's test functions. Collective."""
     integrands, parts = form.solved, [w[:, block.index] for block in form.blocks]
     inside = [term.apply(x) + 1 for term, x in zip(integrands.in_cells, parts)]
     derivatives = [term.apply(x) for term, x in zip(integrands.on_facets, parts)]
-    mass = _masses(integrands, inside) + form.facet_term.jumps(derivatives)[0]
+    mass = residual_mass(form, integrands, inside, derivatives)
     return mass, integrands.cell_vectors(inside, derivatives)
 
 
@@ -96,18 +108,25 @@ class _Integrands(ResidualIntegrands):
         return np.max(self._form.weight(block), axis=0) * super().enclosure_width(block)
 
 
+def masses_by_rule(form: GalerkinForm, inside: list[np.ndarray]) -> ResidualMasses:
+    """Of γ(Lu − f), from its values `inside` at the form's own points alone."""
+    mass = _masses(form.integrands, inside)
+    peak = join_blocks([np.abs(r).max(axis=0) for r in inside])
+    upwinding = [
+        term.moments(r) - term.vectors(r) for term, r in zip(form.integrands.in_cells, inside)
+    ]
+    return ResidualMasses(mass, mass, peak, join_blocks(upwinding, len(form.nodes)))
+
+
 def cell_masses(
     form: GalerkinForm, inside: list[np.ndarray], sampler: Sampler, means: CellMeans
 ) -> ResidualMasses:
     """Of γ(Lu − f), which is `inside` at the form's own points. Collective."""
-    equation, cells, width = form.equation, form.cells, len(form.nodes)
-    pairs = list(zip(form.integrands.in_cells, inside))
-    by_form = join_blocks([term.vectors(r) for term, r in pairs], width)
+    equation, cells = form.equation, form.cells
     if form.integrates_exactly and not equation.exact:
-        mass = _masses(form.integrands, inside)
-        peak = join_blocks([np.abs(r).max(axis=0) for r in inside])
-        exact = join_blocks([term.moments(r) for term, r in pairs], width)
-        return ResidualMasses(mass, mass, peak, exact - by_form)
+        return masses_by_rule(form, inside)
+    pairs = zip(form.integrands.in_cells, inside)
+    by_form = join_blocks([term.vectors(r) for term, r in pairs], len(form.nodes))
     integrands, diameter = _Integrands(form, sampler, means), equation.region.boundary.diameter
     whole = Integral(np.arange(cells.count), integrands, equation.features_with_controls)
     integrals = integrate(cells, [whole], form.order, diameter, share=_QUADRATURE_TOL)
@@ -120,4 +139,6 @@ def cell_masses(
     local = effective_mass(mass, peak, cells.volumes, 1 - 2 / cells.dim) + sources + unresolved
     errors = errors_from(cells.comm, integrals) if equation.exact else None
     peak += unresolved / cells.volumes
-    return ResidualMasses(mass + unresolved, local, peak, exact - by_form, sources, errors)
+    return ResidualMasses(
+        mass + unresolved, local, peak, exact - by_form, sources, errors, unresolved
+    )

@@ -46,14 +46,19 @@ class FacetTerm:
         cells = exterior.cells
         self._exterior = exterior
         self._blocks = blocks
-        self._degree = element.degree
+        self._element, self._degree = element, element.degree
         self.rule = quadrature(simplex(cells.dim - 1), 2 * self._degree)
         self._facets = facets = CellFacets(cells, self.rule)
         self.sides = np.full((len(facets.rule.points), cells.count), 2, dtype=np.int8)
         self.sides[facets.rows(exterior.local_indices), exterior.cell_indices] = 1
+        self.read_conditions(bcs)
+
+    def read_conditions(self, bcs: BoundaryConditions) -> None:
+        """Take the conditions on ∇u as they are now. `set_coefficient` must follow."""
+        cells, facets, element = self._exterior.cells, self._facets, self._element
         conditions = self._conditions(bcs)
         self._derivatives = []
-        for index in (block.index for block in blocks):
+        for index in (block.index for block in self._blocks):
             block, run = Block(cells, index, facets.rule), slice(index[0], index[-1] + 1)
             normal, measure = block.facet_normals(facets.normals)
             *given, k, h = conditions[..., run]
@@ -82,6 +87,7 @@ class FacetTerm:
         self.on_boundary = a[
             self._facets.rows(self._exterior.local_indices), self._exterior.cell_indices
         ].max(axis=0)
+
         self.integrands = [
             replace(derivative, weight=derivative.weight * a[:, block.index])
             for block, derivative in zip(self._blocks, self._derivatives)

@@ -133,9 +133,13 @@ class GalerkinForm(Discretisation):
         """Keep a_e from now on. The form jumps with it, which can make policies cycle."""
         self._frozen = True
 
+    def nodal_values(self, block: Block) -> np.ndarray:
+        """Those of u on the block: (nodes, cells)."""
+        return self.pair.u.x.array[self.nodes[:, block.index]]
+
     def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
-        nodal = [self.pair.u.x.array[self.nodes[:, block.index]] for block in self.blocks]
+        nodal = list(map(self.nodal_values, self.blocks))
         inside = [inner.residual(u) for inner, u in zip(self.integrands.in_cells, nodal)]
         return inside, [outer.residual(u) for outer, u in zip(self.integrands.on_facets, nodal)]
 
@@ -180,6 +184,9 @@ class GalerkinForm(Discretisation):
 
     @cached_property
     def _w(self) -> ConstrainedFunction:
+        return self._averaged_gradient()
+
+    def _averaged_gradient(self) -> ConstrainedFunction:
         w = ConstrainedFunction(self._spaces, self._element, vector=True)
         w.average_gradient(self.pair.u)
         return w
@@ -221,14 +228,19 @@ def constant_terms(equation: Equation) -> Terms | None:
     return Terms.from_entries(constants, equation.region.dim)
 
 
+def drift_rate(block: Block, b: Vector, degree: int) -> Values:
+    """k|b|/h, where h is the cell's length along b."""
+    drift = block.pull(b)
+    return degree * (sum(map(abs, drift)) + abs(sum(drift))) / 2
+
+
 def _upwind_test(block: Block, terms: Terms, degree: int) -> Operator:
     """v − τb·∇v, with τ = max(0, h/(2k|b|) − a/|b|²). Here h is the cell's length along b, and a
     the diffusion that way; so τ is zero up to a Péclet number of one. It is at most 4h²/(k⁴ tr A),
     beyond which the diffusion across b makes the form unstable."""
     if terms.b is None or not any(map(np.any, terms.b)):
         return {0: 1.0}
-    drift = block.pull(terms.b)
-    rate = degree * (sum(map(abs, drift)) + abs(sum(drift))) / 2  # k|b|/h
+    drift, rate = block.pull(terms.b), drift_rate(block, terms.b, degree)
     square = dot(terms.b, terms.b)
     with np.errstate(all="ignore"):
         tau = 0.5 / rate - quadratic_form(terms.A, terms.b) / square / square

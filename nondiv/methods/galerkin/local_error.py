@@ -13,16 +13,16 @@ _MILDEST = 2.5  # The most that local_T is divided by, for the regularity of a c
 
 
 class CellMeans:
-    """The means of γA and γc over each cell."""
+    """The means of γA and γc over each cell. `absorption` is added to the latter."""
 
-    def __init__(self, form: GalerkinForm) -> None:
+    def __init__(self, form: GalerkinForm, absorption: Values = 0.0) -> None:
         self._cells, self._degree, dim = form.cells, form.order, form.cells.dim
         rows = []
         for block, terms in zip(form.blocks, form.terms):
             entries = [*flatten(terms.A), 0.0 if terms.c is None else terms.c]
             rows.append(np.broadcast_arrays(*map(cell_mean, entries), block.index)[:-1])
         means = join_blocks(rows, dim * dim + 1)
-        A, self.reaction = means[:-1].reshape(dim, dim, -1), np.maximum(means[-1], 0)
+        A, self.reaction = means[:-1].reshape(dim, dim, -1), np.maximum(means[-1], 0) + absorption
         self.diffusivity = np.trace(A) / dim
         self._regular = SEMI_DEFINITE * self.diffusivity * np.eye(dim)[..., None]
         self._A = A + self._regular
@@ -43,13 +43,27 @@ class CellMeans:
         ratio = dot(flatten(cofactors), list(mean.reshape(len(A) ** 2, -1))) / determinant
         return ratio / len(A) * self._elliptic[index]
 
+    def diffused(self, mass: np.ndarray, peak: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The size, after this time under γA, of a function in each cell that has this mass and
+        peak, and is orthogonal to the polynomials. Its waves have over 2k radians to a cell."""
+        spread = np.sqrt((4 * np.pi * time) ** self._cells.dim * adjugate(self._A)[1])
+        decay = np.exp(-((2 * self._degree) ** 2) * time / self._crossing_time)
+        return decay * np.minimum(peak, mass / spread)
+
+    @property
+    def _crossing_time(self) -> np.ndarray:
+        """The square of each cell's longest edge, in the metric of A."""
+        cells, (cofactors, determinant) = self._cells, adjugate(self._A)
+        edges = np.diff(cells.corners[:, edge_vertices(cells.dim)], axis=2)[:, :, 0].T
+        return quadratic_form(cofactors, edges).max(axis=0) / determinant
+
     def local_errors(
         self, masses: np.ndarray, peaks: tuple[np.ndarray, np.ndarray], highest: np.ndarray
     ) -> np.ndarray:
         """local_T, from m_T; the peaks of |γ(Lu − f)| and of |[∂ₙu]|; and the size of the part of u
         of the highest degree."""
         cells, k, c = self._cells, self._degree, self.reaction
-        cofactors, determinant = adjugate(self._A)
+        determinant = adjugate(self._A)[1]
         across = masses / (
             4 * k * determinant ** (1 / cells.dim) * cells.volumes ** (1 - 2 / cells.dim)
         )
@@ -57,8 +71,7 @@ class CellMeans:
         # Along a cell that is long in the metric of A, a residual meets far less resistance.
         # Whether it lies that way shows in u itself, whose last term exceeds its error unless a
         # layer is thinner than the nodes are apart.
-        edges = np.diff(cells.corners[:, edge_vertices(cells.dim)], axis=2)[:, :, 0].T
-        longest = quadratic_form(cofactors, edges).max(axis=0) / determinant
+        longest = self._crossing_time
         along = masses * longest / (32 * cells.dim * k * cells.volumes)
         seen = highest / 2 * np.maximum(np.sqrt(c * longest) / k, 1.0)
         errors = np.maximum(across, np.minimum(along, seen))

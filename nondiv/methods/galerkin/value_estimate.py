@@ -63,11 +63,7 @@ def estimate_galerkin(
     facets = facet_masses(form, derivatives, gaps)
     residual = _Residual(inside, facets, form.integrands.cell_vectors(values, derivatives), gaps)
     del values, derivatives
-    # η is about the L² error of the gradient, which has no finite norm at a jump of g.
-    scaled_mass = (inside.mass + facets.mass) / (form.order * means.diffusivity)
-    reach = cells.sizes ** (cells.dim - 2)
-    squares = scaled_mass**2 / reach + gaps**2 * reach
-    squares *= np.minimum(form.dirichlet.from_jumps / JUMP_REACH, 1.0)
+    squares = eta_squared(form, inside.mass + facets.mass, gaps, means)
     estimator = estimator_from(cells.comm, squares)
     of_u, cordes = (
         _estimate_values(form, residual, means, at),
@@ -75,6 +71,23 @@ def estimate_galerkin(
     )
     caveat = form.equation.why_no_bound(cordes)
     return Estimate(squares, estimator, estimator, squares, caveat, inside.errors, cordes, of_u)
+
+
+def eta_squared(
+    form: GalerkinForm, mass: np.ndarray, gaps: np.ndarray, means: CellMeans
+) -> np.ndarray:
+    """η_T². η is about the L² error of the gradient, which has no finite norm at a jump of g."""
+    reach = form.cells.sizes ** (form.cells.dim - 2)
+    squares = (mass / (form.order * means.diffusivity)) ** 2 / reach + gaps**2 * reach
+    return squares * np.minimum(form.dirichlet.from_jumps / JUMP_REACH, 1.0)
+
+
+def local_estimates(
+    inside: ResidualMasses, facets: ResidualMasses, means: CellMeans, highest: np.ndarray
+) -> np.ndarray:
+    """5 local_T; `highest` is osc_T(u)."""
+    masses, peaks = inside.effective + facets.effective, (inside.peak, facets.peak)
+    return _LOCAL * means.local_errors(masses, peaks, highest)
 
 
 def _estimate_values(
@@ -99,8 +112,7 @@ def _estimate_values(
         masses = np.divide(pollution, size, out=np.zeros(len(size)), where=size > 0)
         far = max(far, solver.peak(solver.sources(masses), counted))
 
-    masses, peaks = inside.effective + facets.effective, (inside.peak, facets.peak)
-    local = counted * (_LOCAL * means.local_errors(masses, peaks, u.oscillation) + gaps)
+    local = counted * (local_estimates(inside, facets, means, u.oscillation) + gaps)
     far, missed = _POLLUTION * far, _INCONSISTENCY * missed
     largest_local = _largest_with_place(form.cells, local)
     relative = float(allreduce(comm, adjoint_error.sum())) + rounding

@@ -42,9 +42,7 @@ class Weighted(SimplexScheme):
     def discretise(self, equation: Equation, cells: Cells) -> Discretisation:
         return WeightedDiscretisation(self, equation, cells, self.degree)
 
-    def stage_solvers(self) -> MakeStageSolver:
-        return (
-            partial(WeightedStages, self, self.degree)
-            if self.degree > 1
-            else super().stage_solvers()
-        )
+    def stage_solvers(self) -> tuple[MakeStageSolver, int]:
+        if self.degree == 1:
+            return super().stage_solvers()
+        return partial(WeightedStages, self, self.degree), self.degree

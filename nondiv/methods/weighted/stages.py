@@ -12,9 +12,12 @@ from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms
 from nondiv.equations.sampling import sampler_for
+from nondiv.estimators.approximation import Approximation, Pair
+from nondiv.estimators.records import Estimate
 from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.orthonormal import orthonormal_coefficients, orthonormal_element
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.shared_index_maps import copy_of
 from nondiv.methods.common.discretisation import Formulation
 from nondiv.methods.common.policy_iteration import iterate_policies
 from nondiv.methods.common.stages import StageSolver
@@ -28,14 +31,12 @@ _REUSE = 3.0  # One factorisation serves many solves, so it pays up to larger si
 class WeightedStages(WeightedDiscretisation, StageSolver):
     """It keeps a factorisation while the matrix stays the same."""
 
-    def __init__(
-        self, method: Formulation, degree: int, equation: Equation, cells: Cells, coarse: bool
-    ) -> None:
-        super().__init__(method, equation, cells, degree - coarse)
+    def __init__(self, method: Formulation, degree: int, equation: Equation, cells: Cells) -> None:
+        super().__init__(method, equation, cells, degree)
 
         self.coupled = True
-        # Or u would leak through reflecting sides while it is rough. The coarse one leaks more.
-        self.penalty_factor = 25.0 if coarse else 100.0
+        # Or u would leak through reflecting sides while it is rough.
+        self.penalty_factor = 100.0
         self._solver, self._shift = LinearSolver(), 0.0
         element = orthonormal_element(cells.type, self.order)
         self._before = fem.Function(fem.functionspace(cells.mesh, element))
@@ -44,9 +45,6 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
         self._rebuilt = not equation.linear or bool(
             equation.time_dependent & {*"Abck", "direction"}
         )
-
-    def diffusion_length(self, duration: float) -> np.ndarray:
-        return np.sqrt(duration * self._shift / np.where(self.reaction > 0, self.reaction, np.inf))
 
     def solve(self, solver: LinearSolver, accuracy: Accuracy) -> None:
         problem = self.linear_problem()
@@ -57,9 +55,11 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
         again = self.enter_context(solver.reusable(problem, accuracy))
         self._solve_again = lambda: again(self.penalty.terms(self.pair))
 
-    def solve_stage(self, before: np.ndarray, time: float, shift: float) -> np.ndarray:
+    def solve_stage(
+        self, before: np.ndarray, time: float, shift: float, guess: np.ndarray
+    ) -> np.ndarray:
         equation = self.equation
-        equation.set_time(min(max(time, self.window[0]), self.window[1]))
+        equation.set_time(time)
         self._before.x.array[self._before.function_space.dofmap.list[: self.cells.count]] = before
         if not math.isclose(shift, self._shift, rel_tol=1e-9):
             self.close()
@@ -78,6 +78,16 @@ class WeightedStages(WeightedDiscretisation, StageSolver):
         else:
             iterate_policies(self, self.sampler, self._solver, _ACCURACY, _POLICY_TOLERANCE)
         return orthonormal_coefficients(self.pair.u, self.cells)
+
+    def local_errors(self, age: float) -> np.ndarray:
+        return self.snapshot()[1].values.local
+
+    def snapshot(self) -> tuple[Pair, Estimate]:
+        assert self.pair.w is not None
+        estimate = self.estimate(
+            Approximation(self.pair), self.sampler, self.equation.cordes, None
+        )[1]
+        return Pair(copy_of(self.pair.u), copy_of(self.pair.w)), estimate
 
     def _guess(self) -> None:
         u = self.pair.u

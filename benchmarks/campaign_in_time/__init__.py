@@ -1,0 +1,1 @@
+"""Seeded problems in time, to see whether `evolve` ever meets a tolerance falsely."""

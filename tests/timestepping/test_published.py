@@ -1,0 +1,50 @@
+"""Problems from the literature as their users state them, and a slice of the campaign."""
+
+import pytest
+
+import nondiv
+from benchmarks import evolutions
+from benchmarks.campaign_in_time.__main__ import runs
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize("at_point", [True, pytest.param(False, marks=slow)])
+@pytest.mark.parametrize(
+    ("name", "tol"),
+    [
+        ("heston", 1e-3),
+        ("door", 1e-3),
+        ("gaussian", 1e-2),
+        ("put", 1e-2),
+        ("butterfly", 0.05),
+        ("ell", 1e-3),
+        ("asian", 1e-3),
+        ("barrier", 1e-3),
+        ("cheapest_butterfly", 0.1),
+    ],
+)
+def test_the_value_is_right(name, tol, at_point):
+    case = getattr(evolutions, name)()
+    at = case.point if at_point else None
+    result = nondiv.evolve(case.problem, case.initial, [case.end], value_tol=tol, at=at)
+    assert result.converged
+    error = abs(result.solutions[0].evaluate(case.point) - case.value)
+    assert error <= result.value_estimate + case.margin
+
+
+@slow
+@pytest.mark.serial
+def test_nearly_degenerate_controls_are_right_or_not_met():
+    case = evolutions.thin_controls()
+    result = nondiv.evolve(case.problem, case.initial, [case.end], value_tol=1e-2)
+    excess = result.solutions[0].evaluate(case.point) - 0.1
+    assert excess <= result.value_estimate and (excess <= 1e-2 or not result.converged)
+
+
+@slow
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [2, 3, 5, 6, 8, 18, 28])
+def test_a_slice_of_the_campaign(seed):
+    for row in runs(seed):
+        assert row["reason"] == "tol" and row["least"] <= row["estimate"]
