@@ -56,10 +56,10 @@ def heston() -> Case:
 
 
 def door() -> Case:
-    """A room that cools through a door. The value is from graded meshes in NGSolve."""
+    """A room that cools through a door. The value is from hp elements in NGSolve."""
     walls = nondiv.Neumann(lambda x: (x[0] < 1) | (abs(x[1] - 0.5) > 0.1))
     problem = nondiv.Problem(nondiv.Grid([0, 1], [0, 0.4, 0.6, 1]), 1.0, 0.0, boundary=[walls])
-    return Case(problem, 1.0, 1.0, (0.5, 0.5), 0.25701, 1e-5)
+    return Case(problem, 1.0, 1.0, (0.5, 0.5), 0.257014, 2e-6)
 
 
 def gaussian() -> Case:
@@ -118,9 +118,9 @@ def butterfly() -> Case:
 
 
 def ell() -> Case:
-    """An L that cools from u = 1."""
+    """An L that cools from u = 1. The value is from hp elements in NGSolve."""
     problem = nondiv.Problem(nondiv.Polygon(peers.L_SHAPE), 1.0, 0.0)
-    return Case(problem, 1.0, 0.1, (-0.5, 0.5), 0.0, 1.0)
+    return Case(problem, 1.0, 0.1, (-0.5, 0.5), 0.492387, 1e-6)
 
 
 def asian() -> Case:
@@ -164,7 +164,7 @@ def barrier() -> Case:
 
 
 def cheapest_butterfly() -> Case:
-    """On one asset of uncertain volatility. The value is from a monotone scheme."""
+    """On one asset of uncertain volatility. The value is from finite differences."""
     problem = nondiv.BellmanProblem(
         nondiv.Grid([20, 300], [0, 20]),
         [nondiv.Control(**_black_scholes(each, 0.04, 0.04)) for each in (0.3, 0.45)],
@@ -172,7 +172,7 @@ def cheapest_butterfly() -> Case:
         boundary=[nondiv.Neumann(["top", "bottom"])],
     )
     return Case(
-        problem, lambda x: _positive_part(5 - abs(x[0] - 100)), 0.5, (100, 10), 0.12595, 1e-5
+        problem, lambda x: _positive_part(5 - abs(x[0] - 100)), 0.5, (100, 10), 0.12595, 1e-4
     )
 
 

@@ -72,8 +72,8 @@ class Indicators:
     def __str__(self) -> str:
         if not self.worst:
             return "all times are reached"
-        parts = f"{self.in_space.largest:.1e} from the mesh and {self.in_time.largest:.1e} from the steps"
-        return f"the estimate is {self.worst:.1e}, with {parts}"
+        mesh, steps = self.in_space.largest, self.in_time.largest
+        return f"the estimate is {self.worst:.1e} ({mesh:.1e} in space, {steps:.1e} in time)"
 
     def add_step(self, long: Step) -> None:
         """After the level has taken it."""

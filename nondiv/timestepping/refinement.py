@@ -13,8 +13,8 @@ from nondiv.timestepping.indicators import Indicators
 from nondiv.timestepping.time_grid import TimeGrid
 from nondiv.timestepping.time_level import TimeLevel
 
-# Of the tolerance: for the error in time, and for the marker, which aims at 0.7 of its share.
-_TIME_SHARE, _SPACE_SHARE = 0.35, 0.85
+# Of the tolerance: for the errors in time and in space. The latter counts with a margin.
+_TIME_SHARE, _SPACE_SHARE = 0.35, 0.6
 _AIM = 0.6  # Of the share for time. A miss costs a level, and a margin a few steps.
 # An error that is so many times below the other can wait for a later level. In a Bellman problem, a
 # coarse mesh disturbs the error in time, so that one waits longer.

@@ -101,15 +101,16 @@ class TimeGrid:
             return self.halved(np.full(len(self), halvings), towards_jumps=False)
         groups, after_jump = self.groups, self.after_jump
         counts, errors = np.bincount(groups), excess * shares / shares.sum()
-        halvings = np.zeros(len(counts))
-        # A step after a jump has a lower order.
-        gains = np.where(np.bincount(groups, after_jump) > 0, 2 if self.graded else 4, 2**_ORDER)
-        while errors[halvings < _MOST_HALVINGS].sum() > 1:
+        # A step after a jump gains less from a halving, but that adds only one step.
+        rough, halvings = np.bincount(groups, after_jump) > 0, np.zeros(len(counts))
+        gains = np.where(rough, 2 if self.graded else 4, 2**_ORDER)
+        while errors[free := halvings < _MOST_HALVINGS * (1 + rough)].sum() > 1:
             # The most error for a new step comes first.
-            best = np.argmax(errors / counts / 2**halvings * (halvings < _MOST_HALVINGS))
+            best = np.argmax(free * errors / counts / 2 ** (halvings * ~rough))
             errors[best] /= gains[best]
             halvings[best] += 1
-        return self.halved(halvings[groups])
+        beside_jump = np.minimum(halvings, np.where(rough, 1, _MOST_HALVINGS))
+        return self.halved(np.where(after_jump, halvings[groups], beside_jump[groups]))
 
     @property
     def after_jump(self) -> np.ndarray:

@@ -7,7 +7,6 @@ function d, which solves the linearised equation.
 """
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
 
@@ -23,7 +22,6 @@ from nondiv.evaluation.replicated import CellPolynomials
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.scheme import Scheme
 from nondiv.methods.common.spaces import lagrange
-from nondiv.methods.common.stages import StageSolver
 from nondiv.methods.galerkin import Galerkin
 from nondiv.methods.galerkin.adjoint import point_loads
 from nondiv.methods.galerkin.stage_residuals import GalerkinStages
@@ -32,7 +30,7 @@ from nondiv.support.parallel import allgather, global_max
 from nondiv.support.types import Mask, Points, Values
 from nondiv.timestepping.checkpoint import Checkpoint
 from nondiv.timestepping.initial_values import Projection
-from nondiv.timestepping.integrator import EULER, SDIRK, TimeState, step
+from nondiv.timestepping.integrator import EULER, SDIRK, SolveStage, TimeState, step
 from nondiv.timestepping.time_errors import DATA, SPACE, TimeErrors, pollution_factor, time_factor
 from nondiv.timestepping.time_grid import Step
 
@@ -84,29 +82,22 @@ class TimeLevel(ExitStack):
 
     def advance(self, long: Step) -> None:
         """Take one long step, or two short ones."""
-        equation, masses = self._equation, list[np.ndarray]()
+        equation = self._equation
         if long.after_jump:
             self._last_jump = long.start
             self.u, self.lower, self.longer = (
                 TimeState(s.u) for s in (self.u, self.lower, self.longer)
             )
         with naming_the_time(f"Between t = {long.start:g} and {long.end:g}"):
-            self.longer = self._steps(
-                self.coarse,
-                self.longer,
-                long,
-                1,
-                lambda: masses.append(self.coarse.residual_masses()),
-            )
+            self._advance_longer(long)
             self._advance_missed(long)
-            self.lower = self._steps(self.coarse, self.lower, long, 2)
-            self.u = self._steps(self.main, self.u, long, 2)
+            self.lower = self._steps(self.coarse.solve_stage, self.lower, long, 2)
+            self.u = self._steps(self.main.solve_stage, self.u, long, 2)
             if equation.time_dependent & {"A", "b"}:
                 check_free_sides(
                     equation.region, equation.coefficients, equation.bcs, self.coarse.exterior
                 )
 
-        self.masses = np.mean(masses, axis=0)
         self.span = max(self.span, global_max(self.cells.comm, np.abs(self.main.pair.u.x.array)))
 
     def errors(self, time: float) -> TimeErrors:
@@ -147,23 +138,25 @@ class TimeLevel(ExitStack):
         loads, near = point_loads(self.coarse, self._at)
         return loads.any(axis=(0, 1)), near
 
-    def _steps(
-        self,
-        solver: StageSolver,
-        state: TimeState,
-        long: Step,
-        count: int,
-        after_stage: Callable[[], None] = lambda: None,
-    ) -> TimeState:
-        def solve(before: np.ndarray, time: float, shift: float, guess: np.ndarray) -> np.ndarray:
-            u = solver.solve_stage(before, long.data_time(time), shift, guess)
-            after_stage()
-            return u
+    def _steps(self, solve: SolveStage, state: TimeState, long: Step, count: int) -> TimeState:
+        def within(before: np.ndarray, time: float, shift: float, guess: np.ndarray) -> np.ndarray:
+            return solve(before, long.data_time(time), shift, guess)
 
         length, first = long.length / count, SDIRK if self._equation.linear else EULER
         for done in range(count):
-            state = step(solve, state, long.start + done * length, length, first)
+            state = step(within, state, long.start + done * length, length, first)
         return state
+
+    def _advance_longer(self, long: Step) -> None:
+        masses = []
+
+        def solve(before: np.ndarray, time: float, shift: float, guess: np.ndarray) -> np.ndarray:
+            u = self.coarse.solve_stage(before, time, shift, guess)
+            masses.append(self.coarse.residual_masses())
+            return u
+
+        self.longer = self._steps(solve, self.longer, long, 1)
+        self.masses = np.mean(masses, axis=0)
 
     def _advance_missed(self, long: Step) -> None:
         def solve(before: np.ndarray, time: float, shift: float, guess: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 """The best controls of a Bellman equation in time, which are sought many times with the same
 data."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import basix
 import numpy as np
 
 from nondiv.equations.hypotheses import check_elliptic
@@ -10,41 +11,67 @@ from nondiv.equations.operators import Jet, Terms
 from nondiv.equations.sampling import Sampler
 from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import Block, tabulated
-from nondiv.methods.galerkin.form import GalerkinForm
+from nondiv.methods.galerkin.form import GalerkinForm, pulled_back
 from nondiv.support.parallel import collective_errors
-from nondiv.support.types import Values, Vector
+from nondiv.support.types import Element, Values, Vector
 
 _MOST_CONTROLS = 16  # The table of more would take more memory than the factorisation.
 
 
-class _Table(NamedTuple):
-    """For one block. An array has the controls along its first axis, which has one entry if they
-    all agree.
-
-    Attributes:
-        entries: The `Terms.entries`.
-        operator: L on the reference cell.
-    """
-
-    entries: list[np.ndarray]
-    operator: dict[int, np.ndarray]
-
-
-def _stacked(options: list[Values], block: Block) -> np.ndarray:
+def _stacked(options: Sequence[Values], block: Block) -> np.ndarray:
+    """(controls, points, cells); with one row, if all controls agree."""
     if all(np.array_equal(each, options[0]) for each in options[1:]):
         options = options[:1]
     return np.array([np.broadcast_to(each, block.shape) for each in options])
 
 
-def _tabulate(block: Block, controls: list[Terms]) -> _Table:
-    operators = [block.pull_back(t.A, t.b) | ({} if t.c is None else {0: -t.c}) for t in controls]
-    entries = [_stacked(list(each), block) for each in zip(*(t.entries() for t in controls))]
-    return _Table(entries, {i: _stacked([L[i] for L in operators], block) for i in operators[0]})
+class _Table:
+    """The data of all controls on one block. The methods take the nodal values of u there."""
+
+    def __init__(self, block: Block, controls: list[Terms], element: Element) -> None:
+        self._entries = [_stacked(each, block) for each in zip(*(t.entries() for t in controls))]
+        operators = [pulled_back(block, terms) for terms in controls]
+        # The coefficients of the derivatives on the reference cell, by Basix's index; and last, −f.
+        rows = {i: _stacked([L[i] for L in operators], block) for i in operators[0]}
+        self._diffusion = sum(
+            rows[basix.index(*axis)] for axis in 2 * np.eye(block.cells.dim, dtype=int)
+        )
+        self._basis, self._shape = tabulated(element, block.rule), block.shape
+        rows[len(self._basis)] = -self._entries[-1]
+        # What the controls share is summed once.
+        self._shared, self._own = (
+            [i for i in rows if (len(rows[i]) == 1) == same] for same in (True, False)
+        )
+        self._of_shared, self._of_own = (
+            np.reshape([rows[i] for i in some], (len(some), count, *block.shape))
+            for some, count in ((self._shared, 1), (self._own, len(controls)))
+        )
+
+    def residual(self, u: np.ndarray, sign: float) -> np.ndarray:
+        factors = self._factors(u)
+        own = np.einsum("dapc,dpc->apc", self._of_own, factors[self._own])
+        shared = np.einsum("dapc,dpc->pc", self._of_shared, factors[self._shared])
+        return shared + (own.max(axis=0) if sign > 0 else own.min(axis=0))
+
+    def entries(self, u: np.ndarray, sign: float, doubt: float) -> Vector:
+        """`doubt` is the error in the second derivatives on the reference cell."""
+        own = np.einsum("dapc,dpc->apc", self._of_own, self._factors(u)[self._own])
+        best = (sign * own + doubt * self._diffusion).argmax(axis=0)[None]
+        return [
+            (np.take_along_axis(each, best, 0) if len(each) > 1 else each)[0]
+            for each in self._entries
+        ]
+
+    def _factors(self, u: np.ndarray) -> np.ndarray:
+        factors = np.ones((len(self._basis) + 1, *self._shape))
+        factors[0] = self._basis[0] @ u
+        np.matmul(self._basis[1:], u - u[:1], out=factors[1:-1])
+        return factors
 
 
 class ControlTable:
-    """The data of a few controls at the form's points; many are sampled anew each time. The methods
-    take the nodal values of the form's u on a block. Creating it is collective."""
+    """For the form's u. It keeps the data of a few controls at the form's points; many are sampled
+    anew each time. Creating it is collective."""
 
     def __init__(self, form: GalerkinForm, sampler: Sampler) -> None:
         self._form, self._sampler, controls = form, sampler, form.equation.controls
@@ -56,36 +83,27 @@ class ControlTable:
                     operators = sampler.operators(block)
                     for terms in operators:
                         check_elliptic(terms, block, form.equation.hypotheses.strict)
-                    self._tables[block] = _tabulate(block, operators)
+                    self._tables[block] = _Table(block, operators, form.pair.u.ufl_element())
 
-    def residual(self, block: Block, u: np.ndarray) -> np.ndarray:
+    def residual(self, block: Block) -> np.ndarray:
         """The sup or inf of Lu − f."""
-        if block not in self._tables:
-            terms, jet = self._sampled(block)
-            return terms.residual(jet)
-        shared, own = self._parts(block, u)
-        return shared + (own.max(axis=0) if self._sign > 0 else own.min(axis=0))
+        if block in self._tables:
+            return self._tables[block].residual(self._form.nodal_values(block), self._sign)
+        terms, jet = self._sampled(block)
+        return terms.residual(jet)
 
-    def entries(self, block: Block, u: np.ndarray) -> Vector:
-        """The `Terms.entries` of the controls that attain it."""
+    def entries(self, block: Block, accuracy: float) -> Vector:
+        """The `Terms.entries` of the controls that attain it, for the matrix of an iteration.
+
+        Where an error of u of this size could turn the choice, the table takes the greater
+        diffusion. With too much, the iteration is slow there; with too little, it diverges.
+        """
         if block not in self._tables:
             return self._sampled(block)[0].entries()
-        best = (self._sign * self._parts(block, u)[1]).argmax(axis=0)[None]
-        return [
-            (np.take_along_axis(each, best, 0) if len(each) > 1 else each)[0]
-            for each in self._tables[block].entries
-        ]
+        return self._tables[block].entries(
+            self._form.nodal_values(block), self._sign, accuracy * self._form.order**4
+        )
 
     def _sampled(self, block: Block) -> tuple[Terms, Jet]:
         jet = Pair(self._form.pair.u).jet(block, self._form.coupled)
         return self._sampler(block, jet).terms, jet
-
-    def _parts(self, block: Block, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of Lu − f: what all controls share, and each one's rest."""
-        basis, table = tabulated(self._form.pair.u.ufl_element(), block.rule), self._tables[block]
-        steps, parts = u - u[:1], {1: np.zeros((1, *block.shape))}
-        terms = [a * (basis[i] @ (steps if i else u)) for i, a in table.operator.items()]
-        for term in [*terms, -table.entries[-1]]:
-            parts[len(term)] = np.add(term, parts.get(len(term), 0.0), out=term)
-        shared = parts.pop(1)[0]
-        return shared, next(iter(parts.values()), np.zeros((1, *block.shape)))

@@ -122,8 +122,7 @@ class GalerkinForm(Discretisation):
 
     def _integrand(self, block: Block, terms: Terms) -> Integrand:
         """γ(Lu − f)(v − τb·∇v)."""
-        L = block.pull_back(terms.A, terms.b) | ({} if terms.c is None else {0: -terms.c})
-        test = _upwind_test(block, terms, self.order)
+        L, test = pulled_back(block, terms), _upwind_test(block, terms, self.order)
         return Integrand(self._element, block.rule, np.abs(block.determinant), L, terms.f, test)
 
     def data(self, block: Block) -> Terms:
@@ -135,7 +134,7 @@ class GalerkinForm(Discretisation):
 
     def nodal_values(self, block: Block) -> np.ndarray:
         """Those of u on the block: (nodes, cells)."""
-        return self.pair.u.x.array[self.nodes[:, block.index]]
+        return self.pair.u.x.array.take(self.nodes[:, block.index[0] : block.index[-1] + 1])
 
     def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
@@ -226,6 +225,11 @@ def constant_terms(equation: Equation) -> Terms | None:
     if not equation.linear or None in constants[: len(upper(equation.region.dim))]:
         return None
     return Terms.from_entries(constants, equation.region.dim)
+
+
+def pulled_back(block: Block, terms: Terms) -> Operator:
+    """L on the reference cell."""
+    return block.pull_back(terms.A, terms.b) | ({} if terms.c is None else {0: -terms.c})
 
 
 def drift_rate(block: Block, b: Vector, degree: int) -> Values:

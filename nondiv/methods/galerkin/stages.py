@@ -33,6 +33,7 @@ _SLOW = 0.5  # Of two corrections. An iteration that is slower gets a new matrix
 _NEGLIGIBLE = 0.2  # Of the accuracy. So small a correction ends even an iteration that may be slow.
 _MOST_ITERATIONS = 20  # Five times what a stage takes that converges.
 _FREE_MATRICES = 2  # After so many new ones in a stage, a_e is kept, or the policies could cycle.
+_MORE_DOUBT = 0.1  # With each slow iteration; see `ControlTable.entries`. It costs some accuracy.
 _IN_CELLS, _ON_FACETS = {*"Abcf"}, {"h", "k", "direction"}
 
 
@@ -68,6 +69,7 @@ class StageForm(GalerkinForm, StageSolver):
         self._inverses = KeptInverses(self._solver)
         self.callback(self._inverses.close)
         self._time: float | None = None
+        self._doubt = 0.0
         self._of_boundary_values: np.ndarray | None = None
         self.fixed = equation.linear and not equation.time_dependent & {*"Abck", "direction"}
 
@@ -116,10 +118,10 @@ class StageForm(GalerkinForm, StageSolver):
         if self.equation.linear:
             inside, derivatives = super().residuals()
         else:
-            nodal = list(map(self.nodal_values, self.blocks))
-            derivatives = [term.residual(u) for term, u in zip(self.integrands.on_facets, nodal)]
+            pairs = zip(self.integrands.on_facets, self.blocks)
+            derivatives = [term.residual(self.nodal_values(block)) for term, block in pairs]
             with collective_errors(self.cells.comm):
-                inside = list(map(self._table.residual, self.blocks, nodal))
+                inside = list(map(self._table.residual, self.blocks))
         for residual, mass, block in zip(inside, self.masses, self.blocks):
             residual -= mass.apply(self._rate[:, block.index])
         return inside, derivatives
@@ -149,6 +151,7 @@ class StageForm(GalerkinForm, StageSolver):
                 return
             last, renewed = None if slow else change, renewed + slow
             if slow:
+                self._doubt = min(self._doubt + _MORE_DOUBT, 1.0)
                 self._inverses.outdate()
         self.leftover += change if math.isfinite(change) else math.inf
 
@@ -182,7 +185,7 @@ class StageForm(GalerkinForm, StageSolver):
         def sample(block: Block) -> Vector:
             if not self.equation.linear:
                 gammas.append(1.0)
-                return self._table.entries(block, self.nodal_values(block))
+                return self._table.entries(block, self._doubt * self.accuracy)
             active = self.sampler(block, None)
             gammas.append(cellwise_if_constant(self.factor(active)))
             return self.entries(active)
