@@ -96,8 +96,8 @@ def _evolved(name: str, size: int, source: str = "") -> dict[str, Any]:
     """Measured, and checked against the right value."""
     answer = measure(f"evolution:{name}", size, 1 if source else size, source=source)
     error = abs(answer["value"] - answer["right"])
-    if error > 1 / size + answer["margin"]:
-        raise SystemExit(f"{name} is off by {error:.1e}.")
+    if max(error - answer["margin"], answer["bound"]) > 1 / size:
+        raise SystemExit(f"{name} is off by {error:.1e}, with the estimate {answer['bound']:.1e}.")
     print(f"  {'':22} u = {answer['value']:.7f}, off by {error:.1e}")
     return answer
 

@@ -131,7 +131,6 @@ def evolution(name: str, inverse_tol: int) -> Answer:
     case = getattr(evolutions, name.rstrip("*"))()
     at = {"at": case.point} if name.endswith("*") else {}
     result = nondiv.evolve(case.problem, case.initial, [case.end], value_tol=1 / inverse_tol, **at)
-    assert result.converged
     (solution,) = result.solutions
     answer = {"bound": result.value_estimate, "ndof": solution.ndof}
     return answer | {

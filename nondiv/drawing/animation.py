@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import Delaunay
 
-from nondiv.drawing.figures import new_figure
+from nondiv.drawing.figures import aspect_for, new_figure
 from nondiv.drawing.vtk import Piece
 
 # The cut edges of a tetrahedron whose vertices rise, by the number of them below the plane.
@@ -44,7 +44,7 @@ def animate(times: Sequence[float], frame: Callable[[int], np.ndarray], path: Pa
     scale = {"vmin": ends.min(), "vmax": ends.max()}
     figure, writer = new_figure((5.4, 4.4)), PillowWriter(fps=int(np.clip(len(times) / 4, 2, 20)))
     axes = figure.subplots()
-    axes.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$")
+    axes.set(aspect=aspect_for(frame(0)[..., :2]), xlabel="$x_1$", ylabel="$x_2$")
     axes.margins(0)
     with writer.saving(figure, path, dpi=110):
         for i in indices:

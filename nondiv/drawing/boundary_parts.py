@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nondiv.drawing.figures import new_figure
+from nondiv.drawing.figures import aspect_for, new_figure
 from nondiv.support.types import Points, Record
 
 if TYPE_CHECKING:
@@ -38,6 +38,6 @@ def draw_parts(
         axes.set(
             **{f"{name}lim": (low[i] - margin, high[i] + margin), f"{name}label": f"$x_{i + 1}$"}
         )
-    axes.set_aspect("equal")
+    axes.set_aspect(aspect_for(facets))
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

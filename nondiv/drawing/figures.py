@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # Matplotlib is slow to import.
     from matplotlib.figure import Figure
 
 _LABELS = {"u": "$u_h$", "gradient": r"$|\nabla u_h|$", "indicators": r"$\eta_T$"}
+_SLENDER = 12.0  # Length over width. Beyond it, the labels of the short axis overlap.
 _RENDER_SECONDS = 600  # Only a renderer that hangs takes so long.
 
 
@@ -34,6 +35,12 @@ def new_figure(size: tuple[float, float], interactive: bool = False) -> "Figure"
     from matplotlib.figure import Figure
 
     return Figure(figsize=size, layout="compressed")
+
+
+def aspect_for(points: np.ndarray) -> Literal["equal", "auto"]:
+    """True to scale, unless the domain would be a mere line, as when its axes have other units."""
+    extent = np.ptp(points.reshape(-1, points.shape[-1]), axis=0)
+    return "equal" if extent.max() <= _SLENDER * extent.min() else "auto"
 
 
 def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
@@ -104,7 +111,7 @@ def _flat(piece: Piece, field: str, curved: bool, interactive: bool) -> "Figure"
     if bar:
         figure.colorbar(**bar, ax=axes, label=_LABELS.get(field, field))
     low, high = piece.points.min(axis=0), piece.points.max(axis=0)
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=aspect_for(piece.points[:, :2]))
     axes.set(xlabel="$x_1$", ylabel="$x_2$")
     axes.locator_params(nbins=5)
     return figure
