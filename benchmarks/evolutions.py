@@ -18,7 +18,7 @@ class Case(NamedTuple):
     problem: Any
     initial: Any
     end: float
-    point: tuple[float, float]
+    point: float | tuple[float, float]
     value: float
     margin: float
 
@@ -33,26 +33,27 @@ def _axes() -> Any:
 
 
 HESTON = {"kappa": 2.5, "theta": 0.04, "sigma": 0.66, "rho": -0.8, "rate": 0.05}
-HESTON_PUT = 5.137559
 
 
-def heston() -> Case:
-    """A put. The value is from the Fourier integral."""
-    kappa, theta, sigma, rho, rate = HESTON.values()
-
+def _heston_model(
+    domain: Any, kappa: float, theta: float, sigma: float, rho: float, rate: float, **data: Any
+) -> Any:
     def A(x: Any) -> Any:
         mixed = rho * sigma * x[0]
         return x[1] / 2 * ufl.as_matrix([[x[0] ** 2, mixed], [mixed, sigma**2]])
 
-    problem = nondiv.Problem(
-        nondiv.Grid([0, 500], [0, 2.5]),
-        A,
-        0.0,
-        b=lambda x: [rate * x[0], kappa * (theta - x[1])],
-        c=rate,
-        boundary=[_axes(), nondiv.Neumann("top")],
+    def b(x: Any) -> Any:
+        return [rate * x[0], kappa * (theta - x[1])]
+
+    return nondiv.Problem(
+        domain, A, 0.0, b=b, c=rate, boundary=[_axes(), nondiv.Neumann("top")], **data
     )
-    return Case(problem, lambda x: _positive_part(100 - x[0]), 1.0, (100, 0.04), HESTON_PUT, 1e-6)
+
+
+def heston() -> Case:
+    """A put. The value is from the Fourier integral."""
+    problem = _heston_model(nondiv.Grid([0, 500], [0, 2.5]), **HESTON)
+    return Case(problem, lambda x: _positive_part(100 - x[0]), 1.0, (100, 0.04), 5.137559, 1e-6)
 
 
 def door() -> Case:
@@ -182,3 +183,64 @@ def thin_controls() -> Case:
     controls = [nondiv.Control((np.eye(2) + 1599 * np.outer(a, a)) / 1600, -1.0) for a in axes]
     problem = nondiv.BellmanProblem(nondiv.Grid([0, 1], [0, 1]), controls)
     return Case(problem, 0.0, 0.1, (0.5, 0.5), 0.05, 0.05)
+
+
+def _one_asset(volatility: float, rate: float) -> dict[str, Any]:
+    return {
+        "A": lambda x: (volatility * x[0]) ** 2 / 2,
+        "f": 0.0,
+        "b": lambda x: rate * x[0],
+        "c": rate,
+    }
+
+
+def american_put() -> Case:
+    """The value is QuantLib's."""
+
+    def payoff(x: Any) -> Any:
+        return _positive_part(40 - x[0])
+
+    problem = nondiv.Problem(
+        nondiv.Grid([0, 160]), **_one_asset(0.2, 0.06), lower=payoff, boundary=[nondiv.Free("left")]
+    )
+    return Case(problem, payoff, 1.0, 36, 4.486674, 1e-6)
+
+
+def uncertain_butterfly() -> Case:
+    """Its least price. The value is that of Pooley, Forsyth and Vetzal (2003)."""
+    controls = [nondiv.Control(**_one_asset(each, 0.1)) for each in (0.15, 0.25)]
+    problem = nondiv.BellmanProblem(
+        nondiv.Grid([0, 300]), controls, sense="inf", boundary=[nondiv.Free("left")]
+    )
+    return Case(problem, lambda x: _positive_part(10 - abs(x[0] - 100)), 0.25, 100, 2.2977, 1e-4)
+
+
+def merton() -> Case:
+    """The share p of the wealth x is in a risky asset. p = 1 is best, and p = 0 has A = 0."""
+
+    def control(p: float) -> nondiv.Control:
+        return nondiv.Control(
+            lambda x: (0.3 * p * x[0]) ** 2 / 2, 0.0, b=lambda x: (0.03 + 0.045 * p) * x[0]
+        )
+
+    def exact(x: Any, t: Any) -> Any:
+        return 2 * ufl.exp(0.02625 * t) * ufl.sqrt(x[0])
+
+    controls = nondiv.ControlSet(control, np.linspace(0, 1.5, 16))
+    problem = nondiv.BellmanProblem(
+        nondiv.Grid([0, 4]), controls, g=exact, boundary=[nondiv.Free("left")]
+    )
+    return Case(problem, lambda x: exact(x, 0), 1.0, 1, 2 * math.exp(0.02625), 1e-12)
+
+
+AMERICAN_HESTON = {"kappa": 5.0, "theta": 0.16, "sigma": 0.9, "rho": 0.1, "rate": 0.1}
+
+
+def american_heston() -> Case:
+    """A put. The value is that of Ikonen and Toivanen (2008)."""
+
+    def payoff(x: Any) -> Any:
+        return _positive_part(10 - x[0])
+
+    problem = _heston_model(nondiv.Grid([0, 20], [0, 1]), **AMERICAN_HESTON, lower=payoff)
+    return Case(problem, payoff, 0.25, (10, 0.0625), 0.5200, 1e-4)

@@ -20,7 +20,7 @@ from nondiv.equations.boundary_conditions import Dirichlet, Free, Neumann, Obliq
 from nondiv.equations.coefficients import Control
 from nondiv.equations.controls import ControlSet
 from nondiv.equations.cordes import Cordes
-from nondiv.equations.problems import BellmanProblem, Problem
+from nondiv.equations.problems import BellmanProblem, IsaacsProblem, Problem
 from nondiv.estimators.records import Errors
 from nondiv.methods.bfs import BFS
 from nondiv.methods.galerkin import Galerkin
@@ -70,6 +70,7 @@ __all__ = [
     "Grid",
     "InputError",
     "InteriorPenalty",
+    "IsaacsProblem",
     "Level",
     "LinearData",
     "Maximum",

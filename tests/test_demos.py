@@ -49,6 +49,12 @@ CHECKS = {
     "committor": (4000, lambda s: abs(s["midway"] - 0.5) < 2e-3),
     "from_array": (3000, lambda s: s["slowest"] > s["time"] > s["fastest"]),
     "heston": (0, lambda s: abs(s["result"].solutions[0].evaluate([100, 0.04]) - 5.137559) < 1e-3),
+    "american_put": (
+        0,
+        lambda s: abs(s["price"] - 4.486674) < 2e-3 and 32.5 < s["boundary"][-1] < 33.3,
+    ),
+    # Central differences on grids of 160² and 320² cells, extrapolated.
+    "pursuit": (4000, lambda s: abs(s["time"] - 0.7811) < 2e-3),
     "two_asset_put": (6000, lambda s: abs(s["price"] - 4.2678) < 0.03),
     "uncertain_volatility": (1500, lambda s: abs(s["prices"]["sup"] - s["known"][0.3]) < 0.02),
     "monge_ampere": (1000, lambda s: certified(s, 0.05)),

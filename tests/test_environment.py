@@ -212,12 +212,6 @@ def test_an_old_glibc_is_named_by_the_setup(folder, version, old):
     assert (b"needs glibc 2.34" if old else b"Found no Python") in ended.stderr
 
 
-@pytest.mark.parametrize("rest", [(), (None,)])
-def test_a_grid_in_1d(rest):
-    with pytest.raises(nondiv.DomainError, match="not in 1D"):
-        nondiv.Grid([0, 0.5, 1], *rest)
-
-
 @pytest.mark.parametrize("wanted", [True, False])
 def test_petscs_reports_take_true_and_false(capfd, wanted):
     nondiv.solve(square(), petsc_options={"ksp_monitor": wanted, "ksp_converged_reason": wanted})

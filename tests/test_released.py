@@ -108,7 +108,10 @@ def test_calls(name, arguments):
         new = current[old.name]
         assert new.kind == old.kind
         assert old.kind == old.KEYWORD_ONLY or list(current)[position] == old.name
-        assert new.default is not new.empty if old.default is ... else new.default == old.default
+        if old.default is ...:
+            assert new.default is not new.empty
+        else:  # An argument that was required may gain a default.
+            assert old.default in (old.empty, new.default)
     assert all(new.default is not new.empty for new in current.values() if new.name not in released)
 
 

@@ -20,6 +20,8 @@ def _beyond_polynomials(cell: basix.CellType, degree: int, rule: Rule) -> np.nda
 
 def misfit(values: np.ndarray, cell: basix.CellType, degree: int, rule: Rule) -> np.ndarray:
     """The mean square by which each column of samples fails to be a polynomial."""
+    if cell == basix.CellType.point:
+        return np.zeros(values.shape[1:])
     return np.mean((_beyond_polynomials(cell, degree, rule) @ values) ** 2, axis=0)
 
 

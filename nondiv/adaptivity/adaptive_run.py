@@ -174,7 +174,7 @@ def _check_stationary(equation: Equation) -> None:
     if equation.time_dependent:
         name = min(equation.time_dependent)
         raise InputError(f"{name} depends on t; use nondiv.evolve, or --times.")
-    if not equation.bcs.fixes_constant and not equation.cordes.reaction_max:
+    if not (equation.bcs.fixes_constant or equation.cordes.reaction_max or equation.obstacles):
         raise InputError(
             "Nothing fixes the constant in u: there is no Dirichlet part, and c and k are zero."
         )

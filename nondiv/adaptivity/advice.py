@@ -27,7 +27,7 @@ class InterfaceAdvisor:
 
     def __call__(self, solution: Solution, history: list[Level]) -> None:
         equation, cells = solution.state.equation, solution.state.cells
-        if self._warned or equation.level_sets or not equation.linear or cells.dim == 3:
+        if self._warned or equation.level_sets or not equation.linear or cells.dim != 2:
             return
         jumps = any(each.kind == SwitchKind.JUMP for each in equation.features.relevant[0].switches)
         if not (jumps or equation.coefficients.fields.functions):

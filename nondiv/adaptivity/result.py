@@ -15,8 +15,9 @@ class Result:
     Attributes:
         solution, history: The last level's `Solution`, and the `Level` of each.
         reason: Why it stopped: "tol", "max_dofs", "memory" (the next level would not fit),
-            "precision" (the cells that matter cannot be split, or only rounding is left), or
-            "stalled" (the Galerkin form is unstable, so that u cannot be checked).
+            "precision" (the cells that matter cannot be split, or only rounding is left),
+            "stalled" (the Galerkin form is unstable, so that u cannot be checked), or "iteration"
+            (policy iteration has failed on the next level).
         advice: What to do, if a corner or a layer keeps `value_tol` out of reach.
     """
 
@@ -43,6 +44,7 @@ class Result:
             "max_dofs": "Stopped before exceeding max_dofs",
             "memory": "Stopped, since the next level would not fit in memory",
             "precision": "Stopped at the limit of floating-point precision",
+            "iteration": "Stopped, since policy iteration fails on finer meshes",
             "stalled": "Stopped, since the Galerkin form is unstable here and cannot check u",
         }[self.reason]
         claim = f"error bound {last.error_estimate:.3e}"

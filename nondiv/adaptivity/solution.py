@@ -24,6 +24,7 @@ from nondiv.evaluation.locate import PointEvaluator
 from nondiv.evaluation.nodes import node_rule
 from nondiv.evaluation.replicated import CellPolynomials, ReplicatedFunction
 from nondiv.meshes.cells import Cells
+from nondiv.meshes.shared_index_maps import cellwise_function
 from nondiv.support import checks
 from nondiv.support.errors import InputError
 from nondiv.support.parallel import allgather, collective_errors
@@ -117,7 +118,10 @@ class Solution(Level):
     Attributes:
         indicators: η_T in DG0; their squares add up to η².
         cordes: The constants for this method, from every point sampled on this mesh.
-        control: For a Bellman problem, the optimal control's index or parameter in DG0.
+        control: For a Bellman problem, the optimal control's index or parameter in DG0. For a
+            game, both players' indices.
+        contact: With obstacles, in DG0: −1 where u lies on the lower one, 1 on the upper one, else
+            0.
         state: Internal.
     """
 
@@ -125,6 +129,7 @@ class Solution(Level):
     cordes: Cordes
     control: fem.Function | None = field(repr=False)
     state: State = field(repr=False)
+    contact: fem.Function | None = field(default=None, repr=False, kw_only=True)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -167,8 +172,8 @@ class Solution(Level):
         return self._at(self.gradient, points)
 
     def plot(self, path: str | os.PathLike[str] | None = None, field: str = "u") -> "Figure | None":
-        """Draw a `field`: "u", "gradient", "indicators", "control", "mesh", "boundary" or
-        "surface".
+        """Draw a `field`: "u", "gradient", "indicators", "control", "contact", "mesh", "boundary"
+        or "surface"; for a game also "inf_control" and "sup_control". In 1D, it is a line plot.
 
         Returns a Matplotlib figure on the first rank, and None on the others; saves it to `path`.
         Raises `OutputError` if it cannot be drawn or saved. Collective.
@@ -182,9 +187,19 @@ class Solution(Level):
         return vtk.to_pyvista(self.state.cells, self.functions())
 
     def functions(self) -> dict[str, fem.Function]:
-        """u, the gradient, the indicators and any control, by name. Collective."""
+        """u, the gradient, the indicators and any controls and contact, by name. Collective."""
         functions = {"u": self.u, "gradient": self.gradient, "indicators": self.indicators}
-        return functions if self.control is None else functions | {"control": self.control}
+        functions |= {
+            name: f for name in ("control", "contact") if (f := getattr(self, name)) is not None
+        }
+        controls, cells = self.state.equation.controls, self.state.cells
+        if self.control is not None and controls and controls.game:
+            rows = self.control.x.array.reshape(-1, 2)[
+                self.control.function_space.dofmap.list[: cells.count, 0]
+            ]
+            for name, choices in zip(("inf_control", "sup_control"), rows.T):
+                functions[name] = cellwise_function(cells, choices, name)
+        return functions
 
     def as_datum(self, region: Region) -> Pointwise:
         """For use in a problem on `region`. Every rank gets a copy of u. Collective."""

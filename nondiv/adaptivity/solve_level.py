@@ -15,7 +15,7 @@ from nondiv.adaptivity.stability import COARSE_DOFS, Unstable
 from nondiv.algebra.linear_problem import Accuracy
 from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.cordes import Cordes
-from nondiv.equations.sampling import Sampler, sampler_for
+from nondiv.equations.sampling import Sampler
 from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.estimators.error_bound import certify_through
 from nondiv.estimators.records import Estimate
@@ -28,7 +28,8 @@ from nondiv.support.parallel import log
 from nondiv.support.types import Points
 
 _ALGEBRAIC_SHARE = 1e-4  # Of the discretisation error, so that iteration changes no printed digit.
-_RETRY_DOFS = 100_000  # Beyond these, policy iteration does not fail for want of cells.
+_RETRY_DOFS = 100_000  # Beyond these, policy iteration does not fail for want of cells;
+_RETRIES, _FEW_DOFS = 2, 1000  # nor after so many finer meshes in a row, unless they are tiny.
 
 
 @dataclass
@@ -55,6 +56,7 @@ class LevelSolver:
         self, mesh: MeshAndMethod, previous: Solution | None
     ) -> tuple[MeshAndMethod, Solution]:
         """On this mesh; or on another, if this one is too large or too coarse for the policies."""
+        failures = 0
         while True:
             discrete = mesh.method.discretise(mesh.equation, mesh.level_mesh.cells)
             if previous and discrete.ndof > self.max_dofs:
@@ -65,7 +67,8 @@ class LevelSolver:
                     discrete, self.linear, previous, self._started, self.known, self.at
                 )
             except (MemoryLimitError, ConvergenceError) as error:
-                mesh = self._after_failure(error, mesh, discrete.ndof, first=previous is None)
+                mesh = self._after_failure(error, mesh, discrete.ndof, previous is None, failures)
+                failures += 1
                 continue
             if self.at is not None and previous is None:
                 solution.evaluate(self.at)  # Which refuses points outside.
@@ -73,17 +76,18 @@ class LevelSolver:
             return mesh, solution
 
     def _after_failure(
-        self, error: NondivError, mesh: MeshAndMethod, ndof: int, first: bool
+        self, error: NondivError, mesh: MeshAndMethod, ndof: int, first: bool, failures: int
     ) -> MeshAndMethod:
         """A finer mesh to try, if there is hope in one. Else it raises."""
         region, background = mesh.equation.region, mesh.background
         cycles, finer = isinstance(error, ConvergenceError), ndof * 2**region.dim
         if cycles and ndof > COARSE_DOFS and mesh.method.fallback(mesh.equation):
             raise Unstable("its policies cycle")
-        if not first and (not cycles or finer > self.max_dofs):
+        hopeless = finer > _RETRY_DOFS or failures >= _RETRIES and ndof > _FEW_DOFS
+        if not first and (not cycles or hopeless or finer > self.max_dofs):
             log(region.comm, logging.WARNING, f"Stopping: {error}")
-            raise CannotRefine("max_dofs" if cycles else "memory")
-        if not cycles or finer > _RETRY_DOFS:
+            raise CannotRefine("iteration" if cycles else "memory")
+        if not cycles or hopeless:
             raise error
         log(region.comm, logging.INFO, f"Refining, since: {error}")
         every_cell = np.ones(background.count, dtype=bool)
@@ -125,8 +129,11 @@ def _approximate(
     equation = discrete.equation
     accuracy = Accuracy(_ALGEBRAIC_SHARE, enough) if start else _from_zero(discrete, 1.0)
     discrete.prepare(start)
-    sampler = sampler_for(equation, discrete.cells, discrete.principal)
-    discrete.update_coefficients(sampler, with_policy=start is not None and not equation.linear)
+    sampler = discrete.make_sampler()
+    if start is None:
+        discrete.start_cold(sampler, solver, accuracy)
+    else:
+        discrete.update_coefficients(sampler, with_policy=not equation.linear)
     if equation.linear:
         discrete.solve(solver, accuracy)
     else:
@@ -178,6 +185,7 @@ def solution_of(
         energy_margin=estimate.energy_margin,
         indicators=cellwise_function(cells, np.sqrt(estimate.eta_squared), "indicators"),
         cordes=estimate.cordes,
-        control=None if equation.linear else optimal_control(discrete, sampler),
+        control=optimal_control(discrete, sampler) if equation.controls else None,
+        contact=discrete.contact(sampler),
         state=state,
     )

@@ -1,10 +1,13 @@
 """The best direct solver that this PETSc has."""
 
+import math
+
 from petsc4py import PETSc
 
 from nondiv.support.parallel import Comm
 
-DIRECT_UP_TO = {2: 20_000, 3: 4_000}  # Unknowns. Multigrid starts to win a little below these.
+# Unknowns. Multigrid starts to win a little below these.
+DIRECT_UP_TO = {1: math.inf, 2: 20_000, 3: 4_000}
 # PETSc's names of packages, and of their solvers. Best first.
 _DISTRIBUTED = {"mumps": "mumps", "superlu_dist": "superlu_dist"}
 _SERIAL = {"suitesparse": "umfpack", "superlu": "superlu"}

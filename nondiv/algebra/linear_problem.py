@@ -102,7 +102,7 @@ class LinearProblem:
         dim, size = self.mesh.topology.dim, max(self.size, 2)
         entries = sum(widths[i] * widths[j] for i, j in self.matrix)
         entries *= (0.65 if dim == 2 else 0.38) * self.mesh.topology.index_map(dim).size_global
-        fill = 6 * size * math.log2(size) if dim == 2 else 25 * size ** (4 / 3)
+        fill = 6 * size * math.log2(size) if dim < 3 else 25 * size ** (4 / 3)
         return 30 * entries + 400 * size + direct * 8 * fill * (1 if self.symmetric else 2)
 
 

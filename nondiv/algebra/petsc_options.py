@@ -113,6 +113,6 @@ def _mumps(problem: LinearProblem, accuracy: Accuracy, workspace: int) -> dict[s
         "ksp_rtol": accuracy.relative,
         "pc_type": "cholesky" if problem.symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 2 if problem.mesh.topology.dim == 2 else 7,  # AMF is fastest in 2D.
+        "mat_mumps_icntl_7": 2 if problem.mesh.topology.dim < 3 else 7,  # AMF is fastest in 2D.
         "mat_mumps_icntl_14": workspace,
     }

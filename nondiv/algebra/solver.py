@@ -173,7 +173,7 @@ class LinearSolver:
             return "multigrid"
         dim, comm = problem.mesh.topology.dim, problem.mesh.comm
         small = problem.size <= DIRECT_UP_TO[dim]
-        if small and problem.reused and dim == 2 and comm.size == 1:
+        if small and problem.reused and dim < 3 and comm.size == 1:
             return "unpivoted"
         # In 2D the cost of a factorisation grows hardly faster than its size.
         if not small and problem.size <= DIRECT_UP_TO[dim] * problem.multigrid_difficulty ** (

@@ -19,7 +19,8 @@ from nondiv.support.errors import InputError
 from nondiv.support.parallel import allreduce
 from nondiv.support.types import Formula, Points
 
-_MOST_FOUND = 8  # Each is a pass of fitting on every level, and crossings make slivers.
+# In 2D, each is a pass of fitting on every level, and crossings make slivers. In 1D, it is one.
+_MOST_FOUND = {1: 200, 2: 8}
 
 
 def _values(fields: Fields, points: Points, anywhere: bool = False) -> np.ndarray:
@@ -36,7 +37,9 @@ def level_sets(interfaces: Sequence[Formula], region: Region) -> list[LevelSet]:
             "interfaces must be a list of level-set functions: [lambda x: x[0] - 0.3]."
         )
     if interfaces and region.dim == 3:
-        raise InputError("Meshes are fitted to interfaces in 2D only. In 3D leave interfaces out.")
+        raise InputError(
+            "Meshes are fitted to interfaces in 1D and 2D only. In 3D leave interfaces out."
+        )
     result: list[LevelSet] = []
     for i, interface in enumerate(interfaces):
         name = f"interfaces[{i}]"
@@ -54,8 +57,8 @@ def _found_values(program: Program, points: Points, anywhere: bool = False) -> n
 
 
 def detect_level_sets(features: Features, cells: Cells) -> list[LevelSet]:
-    """The curves across which the data jump or kink, if some cut the cells of a 2D mesh; and none
-    if there are too many to fit. Collective."""
+    """The curves across which the data jump or kink, if some cut the cells of a 1D or 2D mesh; and
+    none if there are too many to fit. Collective."""
     cutting = {
         s.function for s in features.restricted_to(cells).switches if s.kind == SwitchKind.JUMP
     }
@@ -71,7 +74,8 @@ def detect_level_sets(features: Features, cells: Cells) -> list[LevelSet]:
         axis=-1,
     )
     found: dict[object, LevelSet] = {}
-    for slot in slots[: 4 * _MOST_FOUND]:
+    most = _MOST_FOUND[cells.dim]
+    for slot in slots[: 4 * most]:
         program = Program(features.graph, [slot])
         if all(key.source is None for key in program.inputs):
             level_set = partial(_found_values, program)
@@ -82,9 +86,7 @@ def detect_level_sets(features: Features, cells: Cells) -> list[LevelSet]:
             if slot in cutting or signs.all():
                 # φ and −φ are the same curve.
                 size = cells.comm.allreduce(
-                    float(np.abs(values * (2.1 + points @ [0.3, 0.7])).sum())
+                    float(np.abs(values * (2.1 + points @ [0.3, 0.7][: cells.dim])).sum())
                 )
                 found.setdefault((*sorted(signs), f"{size:.10e}"), level_set)
-    return (
-        list(found.values()) if len(found) <= _MOST_FOUND and len(slots) <= 4 * _MOST_FOUND else []
-    )
+    return list(found.values()) if len(found) <= most and len(slots) <= 4 * most else []

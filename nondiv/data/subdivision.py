@@ -8,7 +8,7 @@ from nondiv.data.cutting import cut
 from nondiv.data.features import Features, FeatureSearch, SearchedSubcells
 from nondiv.evaluation.blocks import SubcellBlock, subcell_blocks
 from nondiv.evaluation.quadrature_rules import composite, quadrature, with_probes
-from nondiv.evaluation.subcells import Subcells
+from nondiv.evaluation.subcells import Subcells, as_subcells
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import allreduce, collective_errors
@@ -29,21 +29,26 @@ class Subdivision:
     ) -> None:
         """`halvings` bring the cuts closer to curved zero sets."""
         search = FeatureSearch(features, cells)
-        found = search.subdivide(whole, diameter)
+        points = whole.corners.shape[1] == 1  # They hide nothing.
+        found = (
+            search.featureless(as_subcells(cells, whole.cell[:0]))
+            if points
+            else search.subdivide(whole, diameter)
+        )
         with collective_errors(cells.comm):
             for _ in range(halvings):
                 rough = found.slopes.any(axis=1)
                 found = SearchedSubcells.join([found[~rough], found[rough].halved()])
             found, _, self.crossings = cut(search, found)
         self._cells, self._featureless = cells, whole[~np.isin(whole.cell, found.cell)]
-        self._found = Subcells(found.cell, found.corners)
+        self._found = whole[:0] if points else Subcells(found.cell, found.corners)
         self._count = int(allreduce(cells.comm, len(self._featureless) + len(found)))
         self.subcells = Subcells.join([self._featureless, self._found])
 
     def blocks(self, cost: int = 1) -> Iterator[SubcellBlock]:
         """A few points in each subcell; many if those are few, and a point's `cost` is low."""
         dim = self.subcells.corners.shape[1] - 1
-        parts = int((_POINTS / cost / 6 / max(self._count, 1)) ** (1 / dim))
+        parts = int((_POINTS / cost / 6 / max(self._count, 1)) ** (1 / max(dim, 1)))
         shape = simplex(dim)
         fine = with_probes(shape, composite(shape, 2, int(np.clip(parts, 1, 16))))
         yield from subcell_blocks(

@@ -126,6 +126,9 @@ def expression(name: str, value: Datum, region: Region, shape: tuple[int, ...] =
         time = [Time(region).variable] if takes_time(value) else []
         value = call(name, value, ufl.SpatialCoordinate(region.mesh), *time)
     result = as_tensor(name, _with_sources(name, value, region))
+    if region.dim == 1 and set(result.ufl_shape) <= {1}:  # Numbers, vectors and matrices are alike.
+        (result,) = components(result)
+        result = ufl.as_vector([result]) if len(shape) == 1 else result
     if len(shape) == 2 and not result.ufl_shape:
         result = result * ufl.Identity(region.dim)
     if result.ufl_shape != shape or result.ufl_free_indices:

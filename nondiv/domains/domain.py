@@ -25,7 +25,7 @@ class Domain:
     """A domain given by a DOLFINx mesh. Collective.
 
     Args:
-        mesh: Triangles, quadrilaterals or tetrahedra.
+        mesh: Intervals, triangles, quadrilaterals or tetrahedra.
         cell_tags: Tags for data such as `A={1: ..., 2: ...}`.
         facet_tags: Tags by which boundary conditions choose their parts.
         corners: In 2D, which boundary vertices are corners; the boundary is smooth at the others.
@@ -72,7 +72,7 @@ class Domain:
 
     @property
     def dim(self) -> int:
-        """2 or 3."""
+        """1, 2 or 3."""
         return self.region.dim
 
     @property

@@ -1,9 +1,7 @@
 """A box given by its grid lines."""
 
-import functools
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -60,40 +58,30 @@ def _ancestry(lines: tuple[np.ndarray, ...], indices: np.ndarray) -> Ancestry:
     return Ancestry().extended(points, first, second, weights)
 
 
-def _refusing_one_axis[**P](construct: Callable[P, None]) -> Callable[P, None]:
-    """Python would say only that an argument is missing."""
-
-    @functools.wraps(construct)
-    def checked(*given: P.args, **named: P.kwargs) -> None:
-        if (given[2] if len(given) > 2 else named.get("ys")) is None:
-            raise DomainError("nondiv solves in 2D and 3D, not in 1D: give Grid both xs and ys.")
-        construct(*given, **named)
-
-    return checked
-
-
 class Grid(Domain):
-    """A rectangle or a box, given by its grid lines. Collective.
+    """An interval, a rectangle or a box, given by its grid lines. Collective.
 
     Simplex methods split every rectangle along its rising diagonal, and every box into six
-    tetrahedra round its own; `BFS` uses the rectangles. The sides are "left", "right", "bottom" and
-    "top", and in 3D also "front" and "back", across x₂.
+    tetrahedra round its own; `BFS` uses the rectangles. The sides are "left" and "right"; in 2D
+    also "bottom" and "top"; and in 3D also "front" and "back", across x₂.
 
     Args:
         xs, ys, zs: At least two distinct lines for each axis, or `DomainError` is raised.
         comm: The MPI communicator.
     """
 
-    @_refusing_one_axis
     def __init__(
         self,
         xs: ArrayLike,
-        ys: ArrayLike,
+        ys: ArrayLike | None = None,
         zs: ArrayLike | None = None,
         *,
         comm: Comm = MPI.COMM_WORLD,
     ) -> None:
-        given = {"xs": xs, "ys": ys} if zs is None else {"xs": xs, "ys": ys, "zs": zs}
+        if ys is None and zs is not None:
+            raise DomainError("With zs, ys must be given too.")
+        given = {"xs": xs, "ys": ys, "zs": zs}
+        given = {name: lines for name, lines in given.items() if lines is not None or name == "xs"}
         self.lines = tuple(_lines(name, values) for name, values in given.items())
         dim, shape = len(given), tuple(len(lines) for lines in self.lines)
         count = math.prod(n - 1 for n in shape) * math.factorial(dim)

@@ -9,7 +9,11 @@ from nondiv.meshes.boundary import Boundary
 from nondiv.meshes.coordinate_hashes import cell_keys
 from nondiv.support.types import Mask, Points
 
-_SIDES = {2: ("left right", "bottom top"), 3: ("left right", "front back", "bottom top")}
+_SIDES = {
+    1: ("left right",),
+    2: ("left right", "bottom top"),
+    3: ("left right", "front back", "bottom top"),
+}
 
 
 @dataclass(frozen=True)

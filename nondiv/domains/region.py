@@ -97,7 +97,7 @@ def _straight_simplices(mesh: Mesh) -> Mesh:
 
 def edge_nodes_of(mesh: Mesh) -> np.ndarray | None:
     """[end, end, point near the middle] for each boundary edge of a mesh of higher order."""
-    if mesh.geometry.cmaps[0].degree == 1:
+    if mesh.geometry.cmaps[0].degree == 1 or mesh.topology.dim == 1:
         return None
     topology, dim = mesh.topology, mesh.topology.dim
     for pair in ((dim - 1, dim), (dim - 1, 1), (1, dim)):

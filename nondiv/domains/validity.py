@@ -14,12 +14,14 @@ def check_mesh(mesh: object) -> None:
             "The domain must be a Grid, a Polygon, a Disk, a Ball, read_mesh(path) or a DOLFINx "
             f"mesh, not {type(mesh).__name__}."
         )
-    if mesh.topology.cell_name() not in ("triangle", "quadrilateral", "tetrahedron"):
+    if mesh.topology.cell_name() not in ("interval", "triangle", "quadrilateral", "tetrahedron"):
         raise DomainError(
-            f"The mesh has {mesh.topology.cell_name()} cells; use triangles, quadrilaterals or "
-            "tetrahedra."
+            f"The mesh has {mesh.topology.cell_name()} cells; use intervals, triangles, "
+            "quadrilaterals or tetrahedra."
         )
     if mesh.geometry.dim != mesh.topology.dim:
+        if mesh.topology.dim == 1:
+            raise DomainError("The mesh is a curve with several coordinates; an interval has one.")
         raise DomainError(
             "The mesh is a surface with three coordinates. For a plane mesh, read it with gdim=2 "
             "or with nondiv.read_mesh."
@@ -37,7 +39,7 @@ def check_cells(corners: np.ndarray) -> None:
     if flat.any():
         raise DomainError(
             f"The cell at {format_point(corners[flat][0].mean(axis=0))} is degenerate: it has no "
-            f"{'area' if dim == 2 else 'volume'}. Mesh it again."
+            f"{('length', 'area', 'volume')[dim - 1]}. Mesh it again."
         )
 
 

@@ -2,12 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import Delaunay
 
 from nondiv.drawing.figures import aspect_for, new_figure
+from nondiv.drawing.lines import graph_of
 from nondiv.drawing.vtk import Piece
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 # The cut edges of a tetrahedron whose vertices rise, by the number of them below the plane.
 _CUTS = {
@@ -18,7 +24,9 @@ _CUTS = {
 
 
 def frame_of(piece: Piece) -> np.ndarray:
-    """Flat triangles (n, 3, 3), with x₁, x₂ and u at each vertex."""
+    """Flat triangles (n, 3, 3), with x₁, x₂ and u at each vertex; in 1D, rows of x and u."""
+    if piece.cell == "interval":
+        return graph_of(piece, "u").astype(np.float32)
     small = piece.nodes[:, Delaunay(piece.lattice).simplices]
     small = small.reshape(-1, small.shape[-1])
     rows = np.column_stack([piece.points[:, :2], piece.point_data["u"]]).astype(np.float32)
@@ -35,24 +43,44 @@ def frame_of(piece: Piece) -> np.ndarray:
     return np.concatenate(triangles)
 
 
+def _draw_line(
+    axes: "Axes", frame: np.ndarray, scale: tuple[float, float], first: bool
+) -> "Artist":
+    if first:
+        axes.update_datalim([(frame[0, 0], value) for value in scale])
+        axes.set(xlabel="$x$", ylabel="$u_h$", xmargin=0)
+    return axes.plot(*frame.T, color="C0")[0]
+
+
+def _draw_triangles(
+    axes: "Axes", frame: np.ndarray, scale: tuple[float, float], first: bool
+) -> "Artist":
+    x, y, u = frame.reshape(-1, 3).T
+    triangles = np.arange(len(u)).reshape(-1, 3)
+    drawn = axes.tripcolor(
+        x, y, u, triangles=triangles, shading="gouraud", vmin=scale[0], vmax=scale[1]
+    )
+    if first:
+        axes.set(
+            aspect=aspect_for(frame[..., :2]), xlabel="$x_1$", ylabel="$x_2$", xmargin=0, ymargin=0
+        )
+        axes.figure.colorbar(drawn, ax=axes, label="$u_h$")
+    return drawn
+
+
 def animate(times: Sequence[float], frame: Callable[[int], np.ndarray], path: Path) -> None:
-    """`frame` loads the triangles of each time. All share one scale of colours."""
+    """`frame` loads each time's. All share one scale."""
     from matplotlib.animation import PillowWriter
 
     indices = range(len(times))
-    ends = np.array([np.percentile(frame(i)[..., 2], [0, 100]) for i in indices])
-    scale = {"vmin": ends.min(), "vmax": ends.max()}
+    ends = np.array([np.percentile(frame(i)[..., -1], [0, 100]) for i in indices])
+
     figure, writer = new_figure((5.4, 4.4)), PillowWriter(fps=int(np.clip(len(times) / 4, 2, 20)))
     axes = figure.subplots()
-    axes.set(aspect=aspect_for(frame(0)[..., :2]), xlabel="$x_1$", ylabel="$x_2$")
-    axes.margins(0)
+    draw = _draw_line if frame(0).ndim == 2 else _draw_triangles
     with writer.saving(figure, path, dpi=110):
         for i in indices:
-            x, y, u = frame(i).reshape(-1, 3).T
-            triangles = np.arange(len(u)).reshape(-1, 3)
-            drawn = axes.tripcolor(x, y, u, triangles=triangles, shading="gouraud", **scale)
-            if i == 0:
-                figure.colorbar(drawn, ax=axes, label="$u_h$")
+            drawn = draw(axes, frame(i), (ends.min(), ends.max()), i == 0)
             axes.set_title(f"t = {times[i]:g}")
             writer.grab_frame()
             drawn.remove()

@@ -24,7 +24,10 @@ def draw_parts(
     axes = figure.add_subplot(projection="3d" if dim == 3 else None)
     for i in np.unique(part):
         style: Record = {"color": f"C{i % 10}", "label": labels[i].replace("$", r"\$")}
-        if dim == 2:
+        if dim == 1:
+            axes.plot(facets[part == i].ravel(), 0 * facets[part == i].ravel(), "o", **style)
+            axes.set_yticks([])
+        elif dim == 2:
             axes.add_collection(
                 LineCollection(list(facets[part == i]), linewidth=3, capstyle="round", **style)
             )
@@ -38,6 +41,6 @@ def draw_parts(
         axes.set(
             **{f"{name}lim": (low[i] - margin, high[i] + margin), f"{name}label": f"$x_{i + 1}$"}
         )
-    axes.set_aspect(aspect_for(facets))
+    axes.set_aspect(aspect_for(facets) if dim > 1 else "auto")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

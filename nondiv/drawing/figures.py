@@ -1,4 +1,4 @@
-"""Pictures of functions on a mesh: Matplotlib in 2D, and PyVista for surfaces and 3D."""
+"""Pictures of functions on a mesh: Matplotlib in 1D and 2D, and PyVista for surfaces and 3D."""
 
 import importlib.util
 import os
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from scipy.spatial import Delaunay
 
+from nondiv.drawing.lines import draw_line
 from nondiv.drawing.vtk import Functions, Piece, joined, local_piece, write_piece
 from nondiv.meshes.cells import Cells
 from nondiv.support.errors import InputError, OutputError
@@ -63,7 +64,7 @@ def _outlines(piece: Piece, curved: bool) -> np.ndarray:
 
 
 def _draw_cells(axes: "Axes", piece: Piece, field: str, curved: bool) -> Record | None:
-    from matplotlib import colormaps, colors
+    from matplotlib import colormaps, colors, ticker
     from matplotlib.collections import PolyCollection
 
     polygons = PolyCollection(list(_outlines(piece, curved)), rasterized=True)
@@ -74,11 +75,14 @@ def _draw_cells(axes: "Axes", piece: Piece, field: str, curved: bool) -> Record 
         return None
     values = piece.cell_data[field].reshape(len(piece.nodes), -1)[:, 0]
     polygons.set(array=values, edgecolor="none", antialiased=False)
-    bar = {}
+    bar: Record = {}
     if field == "indicators" and values.max() > 0:
         polygons.set_norm(
             colors.LogNorm(max(values.min(), 1e-4 * values.max()), values.max(), clip=True)
         )
+    elif field == "contact":
+        polygons.set(cmap=colors.ListedColormap(["C1", "0.9", "C2"]), clim=(-1.5, 1.5))
+        bar = {"ticks": [-1, 0, 1], "format": ticker.FixedFormatter(["lower", "none", "upper"])}
     elif np.isin(values, np.arange(10)).all():  # A few numbered controls.
         count = int(values.max()) + 1
         polygons.set(
@@ -114,6 +118,14 @@ def _flat(piece: Piece, field: str, curved: bool, interactive: bool) -> "Figure"
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=aspect_for(piece.points[:, :2]))
     axes.set(xlabel="$x_1$", ylabel="$x_2$")
     axes.locator_params(nbins=5)
+    return figure
+
+
+def _line(piece: Piece, field: str, interactive: bool) -> "Figure":
+    figure = new_figure((5.4, 3.6), interactive)
+    axes = figure.subplots()
+    draw_line(axes, piece, field)
+    axes.set_ylabel((_LABELS | {"gradient": "$u_h'$", "mesh": "$h_T$"}).get(field, field))
     return figure
 
 
@@ -163,6 +175,8 @@ def plot(
         if pieces is not None:
             if cells.dim == 3 or field == "surface":
                 figure = _rendered(joined(pieces), field, path is None)
+            elif cells.dim == 1:
+                figure = _line(joined(pieces), field, path is None)
             else:
                 figure = _flat(joined(pieces), field, cells.curved, path is None)
             if path is not None:

@@ -19,7 +19,7 @@ from nondiv.support.errors import OutputError
 if TYPE_CHECKING:
     import pyvista
 
-_CELL_CODES = {"triangle": 69, "quadrilateral": 70, "tetrahedron": 71}
+_CELL_CODES = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71}
 Functions = Mapping[str, fem.Function]
 
 
@@ -88,7 +88,12 @@ def write_piece(piece: Piece, path: Path) -> None:
     """As a .vtu file."""
     import meshio
 
-    cells = [(f"VTK_LAGRANGE_{piece.cell.upper()}", piece.nodes[:, piece.to_vtk])]
+    cells = [
+        (
+            "VTK_LAGRANGE_" + piece.cell.upper().replace("INTERVAL", "CURVE"),
+            piece.nodes[:, piece.to_vtk],
+        )
+    ]
     cell_data = {name: [values] for name, values in piece.cell_data.items()}
     mesh = meshio.Mesh(piece.points, cells, piece.point_data, cell_data)
     meshio.vtu.write(path, mesh, binary=True, compression=None, header_type="UInt64")

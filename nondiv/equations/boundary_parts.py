@@ -217,7 +217,9 @@ def read_boundary_conditions(
     fixes_constant = anywhere(cells.comm, fixes_constant)
 
     extension, why_no_extension = None, cast(str | None, f"{name} is given by its values alone")
-    if not fields.functions:
+    if region.dim == 1:
+        why_no_extension = "the domain is an interval"
+    elif not fields.functions:
         extension = DirichletExtension(name, rest, region, cells, with_slope=len(parts) > 1)
         why_no_extension = extension.fault or _why_no_extension(parts, part, extension, exterior)
     ridges = ridges_of(region.boundary)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, reduce
+from itertools import pairwise
 
 import basix.ufl
 import numpy as np
@@ -56,10 +58,11 @@ class Maximiser:
 
 @dataclass(frozen=True)
 class Controls:
-    """What a Bellman problem has besides its operators.
+    """What a Bellman problem or a game has besides its operators.
 
     Attributes:
-        labels: A row for each operator: its index, or its parameter.
+        labels: A row for each operator: its index, its parameter, or both players' indices.
+        sense: "sup", "inf", or for a game "inf sup".
         sampled: Whether finitely many controls stand in for a continuous set.
     """
 
@@ -71,8 +74,32 @@ class Controls:
 
     @property
     def sign(self) -> float:
-        """1 for a sup, and −1 for an inf."""
-        return 1.0 if self.sense == "sup" else -1.0
+        """That of the inner choice: 1 for a sup, and −1 for an inf."""
+        return -1.0 if self.sense == "inf" else 1.0
+
+    @property
+    def game(self) -> bool:
+        return self.sense == "inf sup"
+
+    @cached_property
+    def groups(self) -> list[slice]:
+        """The operators among which the inner choice is made, for each outer one."""
+        starts = np.flatnonzero(self.labels[:, -1] == 0).tolist() if self.game else [0]
+        return [slice(*ends) for ends in pairwise([*starts, len(self.labels)])]
+
+    def value(self, values: np.ndarray) -> np.ndarray:
+        """The sup, the inf or the inf of the sups, over the first axis."""
+        if self.sense == "inf":
+            return values.min(axis=0)
+        return reduce(np.minimum, (values[group].max(axis=0) for group in self.groups))
+
+    def choice(self, values: np.ndarray) -> np.ndarray:
+        """The operator that attains it."""
+        if not self.game:
+            return values.argmax(axis=0) if self.sense == "sup" else values.argmin(axis=0)
+        inner = np.array([group.start + values[group].argmax(axis=0) for group in self.groups])
+        outer = np.take_along_axis(values, inner, 0).argmin(axis=0)
+        return np.take_along_axis(inner, outer[None], 0)[0]
 
 
 def listed[T](items: Iterable[T]) -> list[T]:
@@ -135,3 +162,26 @@ def read_controls(
         maximiser = _maximiser(given, labels.shape[1], coefficients, region, exact)
     sampled = isinstance(given, ControlSet) and maximiser is None
     return coefficients, Controls(labels, sense, sampled, maximiser, getattr(given, "margin", None))
+
+
+def listed_rows(rows: Iterable[Iterable[Control]]) -> list[list[Control]]:
+    """A game's controls as lists, of a size that can be handled."""
+    outer = listed(rows) if isinstance(rows, Iterable) else []
+    if not outer or not all(isinstance(row, Iterable) for row in outer):
+        raise InputError(
+            "The controls of an IsaacsProblem must be a list of lists of nondiv.Control."
+        )
+    result = list(map(listed, outer))
+    listed(control for row in result for control in row)
+    return result
+
+
+def read_game(
+    rows: list[list[Control]], region: Region, exact: SmoothDatum | None
+) -> tuple[Coefficients, Controls]:
+    """Like `read_controls`, for the inf over the rows of the sup within each. Collective."""
+    labels = [(i, j) for i, row in enumerate(rows) for j in range(len(row))]
+    operators = [_terms_of(rows[i][j], f" of control [{i}][{j}]", region, exact) for i, j in labels]
+    return Coefficients(region, operators), Controls(
+        np.array(labels, dtype=float), "inf sup", False, None, None
+    )

@@ -127,8 +127,7 @@ class Cordes:
 
 def invariants(terms: Terms) -> Vector:
     """tr A, |A|², |b|² and c."""
-    trace = sum(row[i] for i, row in enumerate(terms.A))
-    norm = dot(flatten(terms.A), flatten(terms.A))
+    trace, norm = terms.trace, dot(flatten(terms.A), flatten(terms.A))
     return (
         (trace, norm, 0.0, 0.0)
         if terms.b is None
@@ -143,7 +142,7 @@ def gamma_and_epsilon(invariant: Vector, dim: int, alpha: float) -> tuple[Entry,
     if alpha:
         trace, norm = trace + c / alpha, norm + drift / (2 * alpha) + (c / alpha) ** 2
     with np.errstate(all="ignore"):
-        gamma = trace / norm
+        gamma = trace / (norm + 1e-300)  # Zero where A is.
         return gamma, gamma * abs(trace) - (dim if alpha else dim - 1)
 
 
@@ -156,7 +155,8 @@ def best_alpha(comm: Comm, samples: np.ndarray, dim: int, diameter: float) -> tu
     if global_max(comm, drift + abs(c)) == 0:
         return 0.0, True
     # At a single point the best α lies near c·tr A/|A|², or below it where there is drift.
-    ideal = np.log(c[c > 0] * trace[c > 0] / norm[c > 0])
+    some = (c > 0) & (trace > 0)
+    ideal = np.log(c[some] * trace[some] / norm[some])
     low, high = -global_max(comm, -ideal, -np.inf) - 8, global_max(comm, ideal, -np.inf) + 2
     for _ in range(8 if low < high else 0):
         trials = np.linspace(low, high, 17)
@@ -166,4 +166,4 @@ def best_alpha(comm: Comm, samples: np.ndarray, dim: int, diameter: float) -> tu
         low, high = trials[max(best - 1, 0)], trials[min(best + 1, 16)]
     if low < high and epsilon[best] > LEAST_EPSILON:
         return math.exp(trials[best]), True
-    return diameter**-2 + global_max(comm, drift / (2 * norm)), False
+    return diameter**-2 + global_max(comm, drift[norm > 0] / (2 * norm[norm > 0])), False

@@ -35,7 +35,7 @@ def least_corner_exponent(
                 lengths = np.sqrt(product(first, first) * product(second, second)) + 1e-300
                 corner = ~ridges.smooth(exterior.boundary.curved)[facets].T
                 cosine = np.where(corner, product(first, second) / lengths, -1.0)
-                greatest = np.maximum(greatest, cosine.max(axis=0))
+                greatest = np.maximum(greatest, cosine.max(axis=0, initial=-1.0))
             cosines += greatest.tolist()
     angle = np.arccos(-min(global_max(exterior.cells.comm, np.array(cosines), -1.0), 1.0))
     return float(np.pi / angle) if angle else np.inf

@@ -1,7 +1,7 @@
 """The record behind a problem, which is what the layers pass."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +16,10 @@ from nondiv.equations.boundary_parts import BoundaryConditions
 from nondiv.equations.coefficients import Coefficients
 from nondiv.equations.controls import Controls
 from nondiv.equations.cordes import LEAST_EPSILON, Cordes
+from nondiv.equations.free_sides import check_free_sides
 from nondiv.equations.hypotheses import Hypotheses
+from nondiv.equations.obstacles import Obstacles
+from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.meshes.cells import Cells
 from nondiv.meshes.level_sets import LevelSet
 
@@ -57,14 +60,15 @@ class Equation:
     """A checked equation with its side conditions.
 
     Attributes:
-        controls: None for a linear equation.
+        controls, obstacles: None if there are none.
         level_sets: Those that the meshes are fitted to.
         detected_level_sets: Those in the formulas, unless the user has spoken on interfaces.
         cordes: The constants sampled on the first mesh, for the LS form with λ = 1.
         caveat: Why there is no bound on this domain with these conditions, if there is none.
         corner_exponent: The least λ for which u may behave like r^λ at a convex corner.
         piecewise_constant: Whether A is constant in each cell, and there is no b or c.
-        continuous: Whether it is linear, and A is seen to be continuous.
+        continuous: Whether it has no controls, and A is seen to be continuous.
+        degenerate: Whether A is only semi-definite in some cell, or on a `Free` side.
     """
 
     region: Region
@@ -81,10 +85,12 @@ class Equation:
     piecewise_constant: bool
     features: EquationFeatures
     continuous: bool
+    degenerate: bool
+    obstacles: Obstacles | None
 
     @property
     def linear(self) -> bool:
-        return self.controls is None
+        return self.controls is None and self.obstacles is None
 
     @property
     def has_sampled_controls(self) -> bool:
@@ -122,7 +128,7 @@ class Equation:
         if not 0 < len(others) < _FEW_CONTROLS:
             return features
         gaps = [graph.apply("Abs", graph.difference(f, first)) for f in others if f != first]
-        whole = [fields, *([self.exact.fields] if self.exact else [])]
+        whole = [fields, *(each.fields for each in (self.exact, self.obstacles) if each)]
         programs = [Program(graph, gaps), *(each.program for each in whole)]
         return Features(programs, features.functions) if programs[0].inputs else features
 
@@ -137,6 +143,14 @@ class Equation:
         features = self.features_with_controls, *(bc.features for bc in self.bcs.parts)
         return any(each.in_space for each in features)
 
+    def check_sides(self, exterior: ExteriorFacets, changed: Set[str]) -> None:
+        """Raise unless the sides suit the data as they are now, of which these have changed.
+        Collective."""
+        if changed & {"A", "b"}:
+            check_free_sides(self.region, self.coefficients, self.bcs, exterior)
+        if self.obstacles and changed & {"g", "lower", "upper"}:
+            self.obstacles.check_boundary(self.bcs, exterior)
+
     def set_time(self, time: float) -> None:
         """The time at which all data are read from now on."""
         for fields in self._all_fields:
@@ -147,7 +161,7 @@ class Equation:
         fields = [self.coefficients.fields, *(bc.fields for bc in self.bcs.parts)]
         if self.controls and (maximiser := self.controls.maximiser):
             fields += [maximiser.coefficients.fields, maximiser.parameter]
-        return fields + ([self.exact.fields] if self.exact else [])
+        return fields + [each.fields for each in (self.exact, self.obstacles) if each]
 
     def fitted(self) -> "Equation":
         """The same, to be solved on meshes that follow the level sets that were found."""

@@ -28,10 +28,12 @@ from nondiv.equations.hypotheses import (
     check_elliptic,
     domain_caveat,
 )
+from nondiv.equations.obstacles import Obstacles
 from nondiv.evaluation.exterior_facets import ExteriorFacets
 from nondiv.evaluation.subcells import as_subcells
 from nondiv.meshes.cells import Cells
 from nondiv.support import checks
+from nondiv.support.errors import InputError
 from nondiv.support.parallel import anywhere, collective_errors, everywhere
 from nondiv.support.tensors import flatten
 from nondiv.support.types import Datum, Formula
@@ -41,7 +43,7 @@ type ReadOperators = Callable[[Region, SmoothDatum | None], tuple[Coefficients, 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments that linear and Bellman problems share, as the user gave them."""
+    """The arguments that all problems share, as the user gave them."""
 
     g: Datum | None
     exact: Formula | None
@@ -49,6 +51,8 @@ class Options:
     interfaces: Sequence[Formula] | None
     strict: bool | None
     epsilon: float | None
+    lower: Datum | None
+    upper: Datum | None
 
 
 def _alpha(
@@ -94,10 +98,22 @@ def _sample(
     return everywhere(cells.comm, constant)
 
 
+def _obstacles(options: Options, region: Region, cells: Cells) -> Obstacles | None:
+    """Any that are given, checked. Collective."""
+    if options.lower is None and options.upper is None:
+        return None
+    if options.strict:
+        raise InputError("There is no bound with an obstacle. Leave strict=True out to solve.")
+    obstacles = Obstacles(options.lower, options.upper, region)
+    obstacles.check_inside(cells)
+    return obstacles
+
+
 @deep_recursion()
 def make_equation(read_operators: ReadOperators, options: Options, region: Region) -> Equation:
     """Read the data, choose α, and check the Cordes condition on the first mesh. Collective."""
-    g, exact, strict, epsilon = options.g, options.exact, options.strict, options.epsilon
+    g, exact, epsilon = options.g, options.exact, options.epsilon
+    strict = None if options.strict is None else bool(options.strict)
     stated = None if epsilon is None else checks.positive("epsilon", epsilon, 1.0)
     cells, diameter = region.first_mesh.cells(), region.boundary.diameter
     solution = None if exact is None else SmoothDatum("exact", exact, region)
@@ -105,7 +121,8 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     bcs = read_boundary_conditions(
         options.boundary, name, 0.0 if value is None else value, region, cells
     )
-    caveat = domain_caveat(region, bcs, strict)
+    obstacles = _obstacles(options, region, cells)
+    caveat = "there is an obstacle" if obstacles else domain_caveat(region, bcs, strict)
     sets = level_sets(() if options.interfaces is None else options.interfaces, region)
     coefficients, controls = read_operators(region, solution)
     functions = coefficients.fields.functions
@@ -116,9 +133,9 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     )
     alpha, exists = _alpha(coefficients, cells, subdivision, diameter, strict)
     reflecting = not bcs.dirichlet.all()
-    if not alpha and (reflecting or coefficients.fields.time_dependent & {"b", "c"}):
+    if not alpha and (reflecting or obstacles or coefficients.fields.time_dependent & {"b", "c"}):
         # Between Dirichlet parts, w alone would be free up to a constant; α ties it to ∇u. And b
-        # and c may vanish at t = 0 alone.
+        # and c may vanish at t = 0 alone, or come with an obstacle.
         alpha, exists = diameter**-2, False
     coefficients = coefficients.keeping_lower_order(alpha > 0)
     friedrichs = np.inf if reflecting else diameter / np.pi
@@ -129,7 +146,7 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     )
     semi_definite = anywhere(cells.comm, extremes.semi_definite)
     degenerate = semi_definite or any(bc.free for bc in bcs.parts)
-    unique = cells.dim == 2 or continuous and (controls is None or degenerate)
+    unique = cells.dim < 3 or continuous and (controls is None or degenerate)
     hypotheses = Hypotheses(region.comm, strict, stated, friedrichs, unique, alpha, exists)
     caveat = "A is only semi-definite" if semi_definite else caveat
     provable = not (stated or caveat or coefficients.fields.is_pointwise)
@@ -141,15 +158,14 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
     cordes = hypotheses.check(extremes, None)
     exterior = ExteriorFacets(cells, region.boundary)
     check_free_sides(region, coefficients, bcs, exterior)
+    if obstacles:
+        obstacles.check_boundary(bcs, exterior)
     if semi_definite or coefficients.only("A").inputs:
         suggest_free_sides(region, coefficients, bcs, exterior)
 
-    found = (
-        []
-        if options.interfaces is not None
-        else detect_level_sets(Features.of([coefficients.fields]), cells)
-    )
-    fields = [coefficients.fields, *([solution.fields] if solution else [])]
+    data = [coefficients.fields, *([obstacles.fields] if obstacles else [])]
+    found = [] if options.interfaces is not None else detect_level_sets(Features.of(data), cells)
+    fields = [*data, *([solution.fields] if solution else [])]
     return Equation(
         region=region,
         coefficients=coefficients,
@@ -164,6 +180,8 @@ def make_equation(read_operators: ReadOperators, options: Options, region: Regio
         corner_exponent=least_corner_exponent(coefficients, bcs.ridges, exterior),
         piecewise_constant=constant,
         continuous=continuous and controls is None,
+        degenerate=degenerate,
+        obstacles=obstacles,
         features=EquationFeatures(
             cells,
             fields,

@@ -23,7 +23,7 @@ def domain_caveat(region: Region, bcs: BoundaryConditions, strict: bool | None) 
     """Why the bound does not apply on this domain with these conditions, if it does not."""
     reentrant = region.boundary.reentrant
     if len(reentrant):
-        where = "corner" if region.dim == 2 else "edge through"
+        where = ("end", "corner", "edge through")[region.dim - 1]
         fault = f"The domain is not convex at the {where} {format_first(reentrant)}"
         if strict:
             raise DomainError(f"{fault}. Leave strict=True out to solve with no bound.")
@@ -38,21 +38,21 @@ def domain_caveat(region: Region, bcs: BoundaryConditions, strict: bool | None) 
 
 
 def check_elliptic(terms: Terms, block: Block, strict: bool | None) -> Mask:
-    """Where A is only semi-definite on the block. Raises if it is not even that, or is zero, or if
-    that is somewhere and `strict` is set."""
+    """Where A is only semi-definite on the block. Raises if it is not even that, or if that is
+    somewhere and `strict` is set."""
     dim, (trace, norm, _, _) = len(terms.A), invariants(terms)
     # The elementary symmetric functions of the eigenvalues, of which none is negative if none of
     # those is. They cost far less than the eigenvalues.
     second = (trace**2 - norm) / 2 / (norm + 1e-300)
-    last = second if dim == 2 else terms.determinant / (norm**1.5 + 1e-300)
+    last = terms.determinant / (norm ** (dim / 2) + 1e-300)
     semi_definite = np.broadcast_to(
-        last <= LEAST_EPSILON * abs(second) ** (dim - 2) + 1e-15, block.shape
+        last <= LEAST_EPSILON * (abs(second) if dim == 3 else 1) + 1e-15, block.shape
     )
-    bad = (trace <= 0) | (np.minimum(second, last) < -LEAST_EPSILON) | semi_definite & bool(strict)
+    bad = (trace < 0) | (np.minimum(second, last) < -LEAST_EPSILON) | semi_definite & bool(strict)
     if bad.any():
         A = [[np.broadcast_to(entry, block.shape)[bad][0] for entry in row] for row in terms.A]
         spectrum = np.linalg.eigvalsh(A)
-        remedy = "A must be positive definite, or without strict=True semi-definite and not zero."
+        remedy = "A must be positive definite, or without strict=True  semi-definite."
         if spectrum[-1] < 0:
             remedy = "A has the opposite sign (negative definite): multiply the equation by −1."
         raise CordesError(
@@ -85,7 +85,9 @@ class Extremes:
         least = float(np.min(epsilon))
         if self.alpha:
             own, own_epsilon = gamma_and_epsilon(invariant, dim, 0.0)
-        if not np.min(own_epsilon) > 1e-9:  # Otherwise Cordes implies ellipticity.
+        if (
+            not np.min(own_epsilon) > 1e-9 or np.min(invariant[0]) <= 0
+        ):  # Otherwise Cordes implies ellipticity.
             singular = check_elliptic(terms, block, self._strict)[: len(block.rule.weights)]
             self.semi_definite |= bool(singular.all(axis=0).any())
         if least < self.epsilon:
@@ -150,6 +152,8 @@ class Hypotheses:
     def check(self, extremes: Extremes, known: Cordes | None) -> Cordes:
         """The constants from these samples and the `known` ones. Collective."""
         cordes, where, negative = extremes.result(self.comm)
+        if known is None and not cordes.A_max:
+            raise CordesError("A is not elliptic: it is zero everywhere.")
         if self.stated is not None:
             if cordes.epsilon < self.stated - 1e-12:
                 raise CordesError(

@@ -91,6 +91,10 @@ class Terms:
         principal = dot(flatten(self.A), flatten(jet.Dw))
         return principal if self.b is None else principal + dot(self.b, jet.slope) - self.c * jet.u
 
+    @property
+    def trace(self) -> Entry:
+        return sum(row[i] for i, row in enumerate(self.A))
+
     @cached_property
     def determinant(self) -> Entry:
         return adjugate(self.A)[1]

@@ -11,7 +11,7 @@ from nondiv.domains.domain import Domain, DomainLike, as_domain
 from nondiv.domains.region import Region
 from nondiv.equations.boundary_conditions import Condition
 from nondiv.equations.coefficients import Coefficients, Control, read_terms
-from nondiv.equations.controls import ControlSet, listed, read_controls
+from nondiv.equations.controls import ControlSet, listed, listed_rows, read_controls, read_game
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.from_arguments import Options, make_equation
@@ -20,7 +20,7 @@ from nondiv.support.types import Datum, Formula
 
 
 class ProblemBase:
-    """What `Problem` and `BellmanProblem` share: a domain, and the checked `equation` on it."""
+    """What all kinds of problem share: a domain, and the checked `equation` on it."""
 
     def __init__(self, domain: Domain, equation_on: Callable[[Region], Equation]) -> None:
         self.domain, self.equation = domain, equation_on(domain.region)
@@ -62,9 +62,12 @@ class Problem(ProblemBase):
         strict: By default, whatever is known to have one solution is solved. True refuses what has
             no bound, curved domains apart. False refuses nothing.
         epsilon: A proven lower bound for ε, to use in place of the sampled one.
+        lower, upper: Obstacles. u stays between them, and the equation holds where it touches
+            neither.
 
     Raises:
-        InputError: A datum has the wrong shape or is not finite, or a condition is ill posed.
+        InputError: A datum has the wrong shape or is not finite, a condition is ill posed, or the
+            obstacles cross or contradict g.
         CordesError: A is not elliptic, or the Cordes condition fails and `strict` refuses that.
         DomainError: The domain is not convex, with `strict=True`.
     """
@@ -83,13 +86,13 @@ class Problem(ProblemBase):
         interfaces: Sequence[Formula] | None = None,
         strict: bool | None = None,
         epsilon: float | None = None,
+        lower: Datum | None = None,
+        upper: Datum | None = None,
     ) -> None:
         def read(region: Region, solution: SmoothDatum | None) -> tuple[Coefficients, None]:
             return Coefficients(region, [read_terms(Control(A, f, b, c), region, solution)]), None
 
-        options = Options(
-            g, exact, boundary, interfaces, None if strict is None else bool(strict), epsilon
-        )
+        options = Options(g, exact, boundary, interfaces, strict, epsilon, lower, upper)
         super().__init__(as_domain(domain), partial(make_equation, read, options))
 
 
@@ -99,8 +102,8 @@ class BellmanProblem(ProblemBase):
     Args:
         controls: A list of up to 5000 `Control`, or a `ControlSet`.
         sense: "sup" or "inf".
-        domain, g, exact, boundary, interfaces, strict, epsilon: As for `Problem`, whose errors it
-            raises too. ε is taken over all controls.
+        domain, g, exact, boundary, interfaces, strict, epsilon, lower, upper: As for `Problem`,
+            whose errors it raises too. ε is taken over all controls.
     """
 
     def __init__(
@@ -115,6 +118,8 @@ class BellmanProblem(ProblemBase):
         interfaces: Sequence[Formula] | None = None,
         strict: bool | None = None,
         epsilon: float | None = None,
+        lower: Datum | None = None,
+        upper: Datum | None = None,
     ) -> None:
         if sense not in ("sup", "inf"):
             raise InputError(f'sense must be "sup" or "inf", not {sense!r}.')
@@ -126,14 +131,44 @@ class BellmanProblem(ProblemBase):
             else listed(controls)
         )
         read = partial(read_controls, kept, sense)
-        options = Options(
-            g, exact, boundary, interfaces, None if strict is None else bool(strict), epsilon
-        )
+        options = Options(g, exact, boundary, interfaces, strict, epsilon, lower, upper)
+        super().__init__(as_domain(domain), partial(make_equation, read, options))
+
+
+class IsaacsProblem(ProblemBase):
+    """A game: inf over i of sup over j of (A:D²u + b·∇u − cu − f) = 0, with the data of
+    `controls[i][j]`. Collective.
+
+    Args:
+        controls: A list of lists of `Control`, with up to 5000 in all. The lists may differ in
+            length.
+        domain, g, exact, boundary, interfaces, strict, epsilon, lower, upper: As for `Problem`,
+            whose errors it raises too. ε is taken over all controls.
+    """
+
+    def __init__(
+        self,
+        domain: DomainLike,
+        controls: Iterable[Iterable[Control]],
+        *,
+        g: Datum | None = None,
+        exact: Formula | None = None,
+        boundary: Sequence[Condition] = (),
+        interfaces: Sequence[Formula] | None = None,
+        strict: bool | None = None,
+        epsilon: float | None = None,
+        lower: Datum | None = None,
+        upper: Datum | None = None,
+    ) -> None:
+        read = partial(read_game, listed_rows(controls))
+        options = Options(g, exact, boundary, interfaces, strict, epsilon, lower, upper)
         super().__init__(as_domain(domain), partial(make_equation, read, options))
 
 
 def equation_of(problem: object) -> Equation:
     """The checked equation of the argument `problem`."""
     if not isinstance(problem, ProblemBase):
-        raise InputError(f"Expected a Problem or BellmanProblem, not {type(problem).__name__}.")
+        raise InputError(
+            f"Expected a Problem, BellmanProblem or IsaacsProblem, not {type(problem).__name__}."
+        )
     return problem.equation

@@ -24,20 +24,23 @@ class ActiveTerms:
     """The data in force at some points, with their γ.
 
     `bound_weight` is what the residual is multiplied by in the bound, and `control` names the
-    choice.
+    choice. With obstacles, `unconstrained` holds the data that are in force without them, and
+    `contact` is −1 where the lower one replaces those, and 1 where the upper one does.
     """
 
     terms: Terms
     gamma: Values
     bound_weight: Values
     control: Sequence[Values] = ()
+    unconstrained: Terms | None = None
+    contact: Values = 0.0
 
 
 class Sampler:
     """A linear equation's data on one mesh. Creating it is collective; sampling is not.
 
     Attributes:
-        weighted: Whether controls are compared by γ(L − f), or else by L − f.
+        weighted: Whether the controls have the Cordes γ, or else γ = 1.
     """
 
     weighted = True
@@ -58,6 +61,11 @@ class Sampler:
     def operators(self, block: Block) -> list[Terms]:
         """The data of each control on the block."""
         return self._adjust(block, self._read(block))
+
+    def gammas(self, operators: Sequence[Terms], block: Block) -> list[Values]:
+        """γ of each. Raises, on this rank alone, where an A is not elliptic."""
+        gammas = [self.extremes.gamma(terms, block) for terms in operators]
+        return gammas if self.weighted else [1.0] * len(gammas)
 
     def constants(self, known: Cordes, like: Cordes) -> Cordes:
         """From the samples and the `known` ones, for the formulation of `like`. Collective."""
@@ -85,7 +93,7 @@ def _pick(options: Sequence[Values], index: np.ndarray) -> Values:
 
 
 class _Enumerator(Sampler):
-    """Chooses, among finitely many controls, the one that maximises γ(L − f)."""
+    """Chooses, among finitely many controls, the one that attains the sup or inf of γ(L − f)."""
 
     @property
     def _controls(self) -> Controls:
@@ -94,16 +102,24 @@ class _Enumerator(Sampler):
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         operators = self.operators(block)
-        gammas = [self.extremes.gamma(terms, block) for terms in operators]
-        best, index = np.full(block.shape, -np.inf), np.zeros(block.shape, dtype=np.intp)
-        for i, (terms, gamma) in enumerate(zip(operators, gammas)):
-            value = (
-                self._controls.sign
-                * (gamma if self.weighted else 1.0)
-                * (-terms.f if jet is None else terms.residual(jet))
-            )
-            np.copyto(index, i, where=value > best)
-            np.maximum(best, value, out=best)
+        gammas = self.gammas(operators, block)
+
+        def inner(group: slice) -> tuple[np.ndarray, np.ndarray]:
+            # One at a time, since the values of thousands of controls would not fit in memory.
+            best, index = np.full(block.shape, -np.inf), np.zeros(block.shape, dtype=np.intp)
+            for i, terms in enumerate(operators[group], group.start):
+                value = (
+                    self._controls.sign
+                    * gammas[i]
+                    * (-terms.f if jet is None else terms.residual(jet))
+                )
+                np.copyto(index, i, where=value > best)
+                np.maximum(best, value, out=best)
+            return best, index
+
+        least, index = inner(self._controls.groups[0])
+        for value, other in map(inner, self._controls.groups[1:]):
+            least, index = np.minimum(least, value), np.where(value < least, other, index)
         entries = [_pick(options, index) for options in zip(*[t.entries() for t in operators])]
         gamma = _pick(gammas, index)
         control = list(self._controls.labels.T[:, index])
@@ -117,7 +133,8 @@ class _Tabulated(_Enumerator):
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         if not self._table.size:
-            rows = [[*t.entries(), self.extremes.gamma(t, block)] for t in self.operators(block)]
+            operators = self.operators(block)
+            rows = [[*t.entries(), g] for t, g in zip(operators, self.gammas(operators, block))]
             self._table = np.array(rows, dtype=float).T
         entries, gammas = self._table[:-1], self._table[-1]
         factors = np.zeros((len(entries), *block.shape))
@@ -125,9 +142,9 @@ class _Tabulated(_Enumerator):
         for row, factor in zip(factors, jet.factors(lower_order) if jet else ()):
             row[:] = factor
         factors[-1] = -1.0
-        weights = self._controls.sign * (gammas if self.weighted else 1.0)
-        values = factors.reshape(len(entries), -1).T @ (weights * entries)
-        index = values.argmax(axis=1).reshape(block.shape)
+        values = factors.reshape(len(entries), -1).T @ (gammas * entries)
+
+        index = self._controls.choice(values.T).reshape(block.shape)
         *chosen, gamma = (row[index] if np.ptp(row) else row.flat[0] for row in self._table)
         control = list(self._controls.labels.T[:, index])
         return ActiveTerms(Terms.from_entries(chosen, block.cells.dim), gamma, gamma, control)
@@ -158,7 +175,7 @@ class _Maximising(_Enumerator):
         gamma = greatest = self.extremes.gamma(terms, block)
         value = self._controls.sign * terms.residual(jet)
         size = sum(map(abs, flatten(terms.A))) * sum(map(abs, flatten(jet.Dw))) + abs(terms.f)
-        beaten = value + 1e-7 * (size + abs(value))
+        beaten, gamma = value + 1e-7 * (size + abs(value)), gamma if self.weighted else 1.0
         for label, sample in zip(self._controls.labels, self.operators(block)):
             greatest = np.maximum(greatest, self.extremes.gamma(sample, block))
             better = self._controls.sign * sample.residual(jet) > beaten

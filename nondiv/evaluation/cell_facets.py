@@ -21,7 +21,9 @@ def _on_all_facets(cell: basix.CellType, rule: Rule) -> tuple[Rule, np.ndarray]:
     vertices = basix.geometry(cell)
     corners = vertices[facet_vertices(vertices.shape[1])]
     normals = area_normals(corners)
-    normals *= np.sign(np.sum(normals * (corners[:, 0] - vertices), axis=1, keepdims=True))
+    normals *= np.sign(
+        np.sum(normals * (corners[:, 0] - vertices.mean(axis=0)), axis=1, keepdims=True)
+    )
     points = np.vstack([on_facet(cell, local, rule).points for local in range(len(corners))])
     whole = Rule(points, np.tile(rule.weights, len(corners)))
     return whole, np.repeat(normals, len(rule.points), axis=0).T[..., None]

@@ -70,6 +70,7 @@ class SubfacetBlock(SubcellBlock, BoundaryBlock):
         super().__init__(exterior.cells, subcells, rule)
         centres, dim = subcells.corners.mean(axis=1), exterior.cells.dim
         local = np.column_stack([1 - centres.sum(axis=1), centres]).argmin(axis=1)
+        local = local if dim > 1 else 1 - local  # The facet opposite that vertex.
         rows = np.empty((exterior.cells.count, dim + 1), dtype=int)
         rows[exterior.cell_indices, exterior.local_indices] = np.arange(len(exterior.cell_indices))
         self.exterior, self.rows = exterior, rows[subcells.cell, local]

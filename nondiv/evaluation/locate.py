@@ -19,7 +19,7 @@ from nondiv.support.parallel import allreduce
 from nondiv.support.tensors import adjugate, dot
 from nondiv.support.types import Coordinates, Matrix, Points
 
-_NEIGHBOURS = {2: 12, 3: 48}  # Twice the cells at a vertex, so that they include the nearest.
+_NEIGHBOURS = {1: 4, 2: 12, 3: 48}  # Twice the cells at a vertex, so that they include the nearest.
 
 
 def pull_back(

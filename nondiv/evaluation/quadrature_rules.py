@@ -29,9 +29,14 @@ def at_points(points: np.ndarray) -> Rule:
     return Rule(np.ascontiguousarray(points, dtype=float), np.empty(0))
 
 
+_AT_THE_POINT = Rule(np.empty((1, 0)), np.ones(1))  # For the facets of an interval.
+
+
 @cache
 def quadrature(cell: CellType, degree: int) -> Rule:
     """A rule that is exact to `degree`."""
+    if cell == CellType.point:
+        return _AT_THE_POINT
     if cell in (CellType.interval, CellType.quadrilateral):
         return Rule(*basix.make_quadrature(cell, degree, basix.QuadratureType.gauss_jacobi))
     if degree <= 2:
@@ -45,6 +50,8 @@ def quadrature(cell: CellType, degree: int) -> Rule:
 @cache
 def with_probes(cell: CellType, rule: Rule, inset: float = 1e-6) -> Rule:
     """`rule` with probes just inside each vertex, and the middle of each edge and face."""
+    if cell == CellType.point:
+        return rule
     vertices = basix.geometry(cell)
     outline = np.vstack([vertices[entities].mean(axis=1) for entities in basix.topology(cell)[:-1]])
     probes = outline + inset * (vertices.mean(axis=0) - outline)
@@ -56,6 +63,8 @@ def composite(cell: CellType, degree: int, parts: int) -> Rule:
     """The rule on each of `parts`^d equal pieces of the cell."""
     rule = quadrature(cell, degree)
     dim = rule.points.shape[1]
+    if dim == 0:
+        return rule
     corners = np.array(list(itertools.product(range(parts), repeat=dim)))
     if cell in (CellType.interval, CellType.quadrilateral):
         points = (corners[:, None] + rule.points).reshape(-1, dim) / parts
@@ -73,6 +82,8 @@ def composite(cell: CellType, degree: int, parts: int) -> Rule:
 def lattice(dim: int, degree: int, inset: float = 0.0) -> Rule:
     """Evenly spaced points of a simplex, drawn towards its centre: the vertices, and then the
     points on each of `edge_vertices` in turn."""
+    if dim == 0:
+        return _AT_THE_POINT
     variant = basix.LagrangeVariant.equispaced
     points = basix.create_element(basix.ElementFamily.P, simplex(dim), degree, variant).points
     return at_points(points + inset * (1 / (dim + 1) - points))

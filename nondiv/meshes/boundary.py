@@ -65,7 +65,9 @@ class Boundary:
             merit = np.zeros(index.shape)
             merit[row, column] = -np.linalg.norm(feet - points, axis=2).min(axis=0)
         else:
-            normals = unit(area_normals(self.facets))[index]
+            normals = (unit(area_normals(self.facets)) if centres.shape[1] > 1 else self.normals)[
+                index
+            ]
             merit = np.sum((centres[:, None] - self.facets[index, 0]) * normals, axis=2)
         return index[np.arange(len(index)), np.argmax(np.where(possible, merit, -np.inf), axis=1)]
 

@@ -39,6 +39,9 @@ class Ridges:
 def ridges_of(boundary: Boundary) -> Ridges:
     """Those of a boundary."""
     count, dim, _ = boundary.facets.shape
+    if dim == 1:
+        none = np.empty((count, 0), dtype=int)
+        return Ridges(np.empty((count, 0, 1, 1)), none, np.empty((count, 0, 2, 1)), none > 0)
     corners = np.stack([np.delete(boundary.facets, i, axis=1) for i in range(dim)], axis=1)
     own, keys = np.repeat(np.arange(count), dim), cell_keys(corners.reshape(-1, dim - 1, dim))
     middles = corners.mean(axis=2).reshape(-1, dim)

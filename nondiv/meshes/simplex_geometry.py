@@ -4,17 +4,27 @@ from functools import cache
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx import la
+from dolfinx.mesh import Mesh, Topology, exterior_facet_indices
 from scipy.sparse import coo_array, csgraph
 
 from nondiv.support.tensors import adjugate
+
+
+def _end_points(topology: Topology) -> np.ndarray:
+    """The vertices with one cell. In 1D, DOLFINx takes those between ranks for exterior too."""
+    counts = la.vector(topology.index_map(0))
+    owned = topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local]
+    counts.array[:] = np.bincount(owned, minlength=len(counts.array))
+    counts.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(counts.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
 
 
 def boundary_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """For each owned boundary facet, its cell and its number in that cell. Collective."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
-    facets = exterior_facet_indices(topology)
+    facets = _end_points(topology) if topology.dim == 1 else exterior_facet_indices(topology)
     links = topology.connectivity(dim - 1, dim)
     cells = links.array[links.offsets[facets]]
     of_cells = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
@@ -28,12 +38,14 @@ def simplex(dim: int) -> basix.CellType:
 
 @cache
 def facet_vertices(dim: int) -> np.ndarray:
-    """The vertices of each facet of a simplex. Facet i lies opposite vertex i."""
+    """The vertices of each facet of a simplex. Facet i lies opposite vertex i; in 1D it is that."""
     return np.array(basix.topology(simplex(dim))[dim - 1])
 
 
 def area_normals(facets: np.ndarray) -> np.ndarray:
     """Normals by the right-hand rule, of a length proportional to the facet's size."""
+    if facets.shape[2] == 1:
+        return np.ones((len(facets), 1))
     first = facets[:, 1] - facets[:, 0]
     if facets.shape[2] == 2:
         return np.column_stack([first[:, 1], -first[:, 0]])

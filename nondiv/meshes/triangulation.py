@@ -126,7 +126,7 @@ class Triangulation:
         """
         communicators.require(self.comm)
         topology, dim = self.mesh.topology, self.mesh.topology.dim
-        topology.create_entities(1)
+        topology.create_connectivity(dim, 1)
         of_cells = topology.connectivity(dim, 1).array.reshape(-1, dim * (dim + 1) // 2)
         edges = np.unique(of_cells[: self.count][marked])
         exact = self.corners

@@ -48,7 +48,7 @@ class Automatic(SimplexScheme):
     formulation: str | None
     fitted: bool
 
-    scaled = True
+    scaled = general = True
 
     @property
     def parts(self) -> list[SimplexScheme]:
@@ -97,7 +97,9 @@ class Automatic(SimplexScheme):
         return replace(self, degree=degree), max_growth * (self.degree / degree) ** 2
 
     def fallback(self, equation: Equation) -> "Automatic | None":
-        """The same with `Weighted` in place of `Galerkin`, if it has that."""
+        """The same with `Weighted` in place of `Galerkin`, if it has that and that applies."""
+        if equation.region.dim == 1 or equation.obstacles or equation.degenerate:
+            return None
         form = "weighted" if equation.why_no_bound(equation.cordes) else "both"
         return replace(self, form=form, degree=3) if self.has_adjoint else None
 
@@ -129,7 +131,7 @@ def _form(equation: Equation, for_values: bool, tol: bool) -> tuple[str, str]:
 
 def can_fit_interfaces(equation: Equation) -> bool:
     """Whether a small first mesh resolves the level sets that were found. Collective."""
-    if not equation.detected_level_sets:
+    if not equation.detected_level_sets or equation.region.dim == 1:  # That is always fitted.
         return False
     try:
         resolved_for_interfaces(equation.fitted(), _FITTING_CELLS)
@@ -151,7 +153,7 @@ def choose(equation: Equation, for_values: bool, tol: bool, once: bool) -> Autom
     degree = 3 if form == "gradient" else Galerkin().degree
     # A mesh of a few cells can give u only at a high degree, which then costs nothing.
     few = allreduce(equation.region.comm, equation.region.first_mesh.count) <= _FEW_CELLS
-    degree = MAX_DEGREE if once and few and equation.region.dim == 2 else degree
+    degree = MAX_DEGREE if once and few and equation.region.dim < 3 else degree
     chosen = Automatic(form, stable_degree(equation, degree), "energy" if energy else None, fitted)
     names = " and ".join(type(part).__name__ for part in chosen.parts)
     message = f"Chose {names}{', with fitted meshes' * fitted}, since {reason}."

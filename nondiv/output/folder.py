@@ -25,7 +25,17 @@ from nondiv.support.locks import lock
 from nondiv.support.parallel import Comm, collective_errors, log
 from nondiv.support.types import Points, Record
 
-FIGURES = ("history", "u", "mesh", "indicators", "control", "surface")
+FIGURES = (
+    "history",
+    "u",
+    "mesh",
+    "indicators",
+    "control",
+    "inf_control",
+    "sup_control",
+    "contact",
+    "surface",
+)
 SERIES = "series.pvd"
 ANIMATION = "animation.gif"
 _VIEWS = ("solution.pvtu", SERIES, ANIMATION, *(f"{name}.png" for name in FIGURES))

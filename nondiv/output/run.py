@@ -21,7 +21,7 @@ from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.problems import ProblemBase, equation_of
 from nondiv.methods import METHODS, MethodLike
-from nondiv.output.folder import Folder, replacing
+from nondiv.output.folder import FIGURES, Folder, replacing
 from nondiv.output.history_plot import plot_history
 from nondiv.support.errors import OutputError
 from nondiv.support.parallel import Comm, log
@@ -69,7 +69,7 @@ def _same_problem(
         return True
     # The estimators of format 1 came from fixed rules, which miss rough data. And at corners, the
     # Galerkin form of a Bellman problem depends a little on its first policies.
-    bellman = galerkin and solution.control is not None
+    bellman = galerkin and not solution.state.equation.linear
     if not (bellman or folder.record["format_version"] == 1):
         return False
     points, values = folder.stored_values()
@@ -83,7 +83,11 @@ def _draw(folder: Folder, result: Result, title: str) -> None:
         if comm.rank == 0:
             with replacing(folder.path / "history.png") as path:
                 plot_history(result.history, path, title=title)
-    wanted = ["u", "mesh", "indicators"] + ["control"] * (solution.control is not None)
+    wanted = [
+        "u",
+        "mesh",
+        *(name for name in solution.functions() if name in FIGURES and name != "u"),
+    ]
     wanted += ["surface"] * (solution.mesh.topology.dim == 2)
     for done, field in enumerate(wanted):
         partial = folder.path / f".partial-{field}.png"

@@ -46,6 +46,7 @@ def _sums(time_loop: TimeLoop, time: float) -> list[float]:
     inside = list(blocks(cells, lattice(cells.dim, 4, 0.0137)))
     places = [(equation.coefficients.fields, inside), (time_loop.initial.fields, inside)]
     places += bcs.blocks(exterior, lattice(cells.dim - 1, 4, 0.0137))
+    places += [(equation.obstacles.fields, inside)] if equation.obstacles else []
     sums = np.zeros((len(places), 2))
     for row, (fields, where) in zip(sums, places):
         evaluate = fields.on(cells)
@@ -167,7 +168,8 @@ def run_series(
         start = Checkpoint()
         if record:
             folder.require_same(header)
-            if not np.allclose(header["probe"]["sums"], record["probe"]["sums"], rtol=1e-9, atol=0):
+            sums, stored = header["probe"]["sums"], record["probe"]["sums"]
+            if len(sums) != len(stored) or not np.allclose(sums, stored, rtol=1e-9, atol=0):
                 raise folder.mismatch("of another problem")
             start, done = folder.checkpoint(), record["times"]
             if missed := [t for t in wanted if t < done[-1] and t not in done]:

@@ -100,9 +100,9 @@ def _interval_of(solution: Solution) -> PointInterval:
 
 def _refusal(equation: Equation) -> str | None:
     if equation.region.dim != 2:
-        return "the domain is in 3D"
+        return f"the domain is in {equation.region.dim}D"
     if not equation.linear:
-        return "this is a Bellman problem"
+        return "there is an obstacle" if equation.obstacles else "this is a Bellman problem"
     if not equation.bcs.dirichlet.all():
         return "a part of the boundary has another condition"
     if not equation.has_energy:

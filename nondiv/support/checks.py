@@ -50,8 +50,10 @@ def points(name: str, value: ArrayLike, dim: int, comm: Comm) -> np.ndarray:
     with collective_errors(comm):
         array = coordinates(name, value, InputError)
         array = array.reshape(0, dim) if array.size == 0 else array
-        if array.shape[-1:] == (3,) and dim == 2 and not array[..., 2].any():
-            array = array[..., :2]
+        if dim == 1 and array.ndim < 2:  # Plain numbers.
+            array = array[..., None]
+        if array.shape[-1:] == (3,) and not array[..., dim:].any():
+            array = array[..., :dim]
         if array.shape[-1:] != (dim,):
             raise InputError(f"{name} must have the shape (n, {dim}), not {array.shape}.")
     array = np.ascontiguousarray(array)

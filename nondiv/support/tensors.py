@@ -22,8 +22,10 @@ def quadratic_form(A: Matrix, x: Vector) -> Entry:
 
 
 def adjugate(J: Matrix) -> tuple[Matrix, Entry]:
-    """The adjugate and the determinant of a 2×2 or 3×3 matrix."""
-    if len(J) == 2:
+    """The adjugate and the determinant of a matrix with up to three rows."""
+    if len(J) == 1:
+        result: Matrix = [[np.ones_like(J[0][0])]]
+    elif len(J) == 2:
         result = [[J[1][1], -J[0][1]], [-J[1][0], J[0][0]]]
     else:
         result = [

@@ -44,6 +44,7 @@ class _DataAtPoints:
         inside = list(blocks(cells, quadrature(cells.type, 8), some))
         on_facets = equation.bcs.blocks(exterior, quadrature(simplex(cells.dim - 1), 8))
         places = [(equation.coefficients.fields, inside), *on_facets]
+        places += [(equation.obstacles.fields, inside)] if equation.obstacles else []
         self._parts = [
             (f.on(cells), len(f.names), where) for f, where in places if f.time_dependent
         ]

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from nondiv.adaptivity.adaptive_run import MAX_DOFS, points_of_interest
 from nondiv.adaptivity.solution import Level, Solution
+from nondiv.data.level_sets import detect_level_sets
 from nondiv.equations.problems import ProblemBase, equation_of
 from nondiv.methods import as_scheme
 from nondiv.methods.automatic import fitted_if_possible
@@ -88,9 +89,14 @@ def time_loop_for(
     equation = equation_of(problem)
     if method is None:
         # Where controls switch, u is too rough for a higher degree; in 3D, that costs too much.
-        method = Galerkin(5 if equation.linear and equation.region.dim == 2 else 4)
+        method = Galerkin(
+            5 if equation.linear and equation.region.dim == 2 or equation.region.dim == 1 else 4
+        )
         equation = fitted_if_possible(equation)
-    scheme = as_scheme(method)
+    values, scheme = InitialValues(initial, equation.region), as_scheme(method)
+    if equation.region.dim == 1:
+        kinks = detect_level_sets(values.features, equation.region.first_mesh.cells())
+        equation = replace(equation, detected_level_sets=[*equation.detected_level_sets, *kinks])
     scheme.stage_solvers()  # Which refuses a method that has none.
     scheme.check_problem(equation)
     # The Cordes condition of the stationary equation is not that of a step.
@@ -99,7 +105,7 @@ def time_loop_for(
     )
     return TimeLoop(
         replace(equation, hypotheses=hypotheses),
-        InitialValues(initial, equation.region),
+        values,
         scheme,
         checks.positive("value_tol", value_tol),
         None if at is None else points_of_interest(at, equation.region),
@@ -130,7 +136,7 @@ def evolve(
         value_tol: For the estimate of max |u − u_h| at those times, in space and time together.
         at: A point or an array (n, d). The tolerance then refers to u at these points alone.
         method: A `Galerkin` or a `Weighted`, of degree 2 or more. By default `Galerkin`, of degree
-            5 for a linear problem in 2D, and else of degree 4.
+            5 in 1D and for a linear problem in 2D, and else of degree 4.
         max_dofs: Meshes stop growing near this size.
         callback: Called on every rank with each time and its solution.
 

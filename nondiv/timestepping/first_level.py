@@ -73,10 +73,7 @@ def longest_step(equation: Equation, cells: Cells, duration: float) -> float:
                 slopes = [fit @ np.broadcast_to(entry, block.shape) for entry in terms.b or ()]
                 gradient = np.mean([block.push(list(each[:, None])) for each in slopes], axis=2)
                 values = np.linalg.eigvals(np.moveaxis(gradient, -1, 0))
-                mixing = (
-                    np.mean(sum(row[i] for i, row in enumerate(terms.A)))
-                    / equation.region.boundary.diameter**2
-                )
+                mixing = np.mean(terms.trace) / equation.region.boundary.diameter**2
                 rates.append(
                     np.abs(values.imag)[(_FADED * mixing - values.real) * duration < _FADED]
                 )

@@ -71,12 +71,12 @@ class InitialValues:
     def __init__(self, datum: Datum, region: Region) -> None:
         with deep_recursion():
             self.fields = Fields(region, [("initial", expression("initial", datum, region))])
-        self._features, self._diameter = Features.of([self.fields]), region.boundary.diameter
+        self.features, self._diameter = Features.of([self.fields]), region.boundary.diameter
 
     def projected(self, cells: Cells, degree: int, slack: float) -> Projection:
         """With ∫u right to about `slack`. Collective."""
         moments = _Moments(self.fields, cells, degree)
-        whole = Integral(np.arange(cells.count), moments, self._features)
+        whole = Integral(np.arange(cells.count), moments, self.features)
         found = integrate(cells, [whole], degree, self._diameter, slack)
         (mass, square), corrections = found.others[:2], found.others[2:]
         peak = 2 * np.divide(square, mass, out=np.zeros(cells.count), where=mass > 0)

@@ -14,7 +14,6 @@ import basix
 import numpy as np
 
 from nondiv.equations.equation import Equation
-from nondiv.equations.free_sides import check_free_sides
 from nondiv.estimators.records import ValueEstimate, require_finite
 from nondiv.evaluation.locate import geometry_of
 from nondiv.evaluation.orthonormal import at_nodes, resized
@@ -57,6 +56,7 @@ class TimeLevel(ExitStack):
         self.element = lagrange(cells, self.main.order)
         self.missed, self.lost = np.zeros(self.coarse.nodes.T.shape), np.zeros(cells.count)
         self.missed_load: Values = 0.0
+        self._hidden_load: Values = 0.0
         self.span = self._last_jump = 0.0
         self._searched: tuple[object, ...] = ()
         self._carries_error = False
@@ -90,13 +90,9 @@ class TimeLevel(ExitStack):
             )
         with naming_the_time(f"Between t = {long.start:g} and {long.end:g}"):
             self._advance_longer(long)
-            self._advance_missed(long)
             self.lower = self._steps(self.coarse.solve_stage, self.lower, long, 2)
             self.u = self._steps(self.main.solve_stage, self.u, long, 2)
-            if equation.time_dependent & {"A", "b"}:
-                check_free_sides(
-                    equation.region, equation.coefficients, equation.bcs, self.coarse.exterior
-                )
+            equation.check_sides(self.coarse.exterior, equation.time_dependent)
 
         self.span = max(self.span, global_max(self.cells.comm, np.abs(self.main.pair.u.x.array)))
 
@@ -148,25 +144,29 @@ class TimeLevel(ExitStack):
         return state
 
     def _advance_longer(self, long: Step) -> None:
-        masses = []
+        masses, artificial = [], []
 
         def solve(before: np.ndarray, time: float, shift: float, guess: np.ndarray) -> np.ndarray:
             u = self.coarse.solve_stage(before, time, shift, guess)
             masses.append(self.coarse.residual_masses())
+            artificial.append(self.coarse.artificial_load())
             return u
 
         self.longer = self._steps(solve, self.longer, long, 1)
         self.masses = np.mean(masses, axis=0)
+        self._advance_missed(long, sum(artificial) / len(artificial))
 
-    def _advance_missed(self, long: Step) -> None:
+    def _advance_missed(self, long: Step, artificial: Values) -> None:
         def solve(before: np.ndarray, time: float, shift: float, guess: np.ndarray) -> np.ndarray:
             return self.coarse.solve_linearised(before, shift, self.missed_load)
 
         hidden = self._equation.has_features_in_space or self._equation.region.boundary.curved
         if hidden and self._searched != (long.group, long.interval):
-            self._searched, self.missed_load = (
+            self._searched, self._hidden_load = (
                 (long.group, long.interval),
                 self.coarse.missed_load(),
             )
-        if hidden or self._carries_error:
+        self.missed_load = self._hidden_load + artificial
+        self._carries_error |= hidden or np.ndim(artificial) > 0
+        if self._carries_error:
             self.missed = step(solve, TimeState(self.missed), long.start, long.length).u

@@ -41,10 +41,9 @@ _ITERATION = 0.1  # Of the tolerance, for the last corrections of all steps.
 _INITIAL = 0.01  # Of the tolerance, for the error in the mean of the initial values.
 _COARSE = 30.0  # A level after an estimate of so many tolerances will hardly be the last,
 _ROUGHER = 3.0  # and may be iterated less accurately by up to this factor.
-_PATIENCE = 64  # So many times the work must halve the estimate,
-_CHEAP = (
-    1_000_000  # once the unknowns times the steps exceed this, which takes ten seconds or more.
-)
+_PATIENCE, _LEVELS = 64, 5  # So many times the work, or so many levels, must halve the estimate,
+_CHEAP = 1_000_000  # once the work exceeds this, which takes ten seconds or so. It counts a step as
+_OVERHEAD, _ITERATING = 3000, 10  # its unknowns and so many more; times this, if it is iterated.
 _FAILURES = 2  # Of iterations in a row, each with steps half as long. Then those are not the cause.
 _GAIN = 0.7  # A level from a checkpoint that gains less is held back by the checkpoint's error.
 _RESUMED_STEPS = 256  # At most, to start with. A checkpoint's last step may have been very short.
@@ -70,8 +69,12 @@ _NO_LEVEL = _Past(math.inf, 0.0, 0, None)
 
 def _has_stalled(history: Sequence[_Past]) -> bool:
     last, best = history[-1].work, min(each.estimate for each in history)
-    earlier = min(each.estimate for each in history if _PATIENCE * each.work <= last)
-    return last > _CHEAP and best > 0.5 * earlier
+    earlier = [*history[:-_LEVELS], *(each for each in history if _PATIENCE * each.work <= last)]
+    return last > _CHEAP and best > 0.5 * min(each.estimate for each in earlier)
+
+
+def _work(level: TimeLevel, grid: TimeGrid) -> int:
+    return (level.main.ndof + _OVERHEAD) * len(grid) * (1 if level.coarse.fixed else _ITERATING)
 
 
 @dataclass
@@ -150,9 +153,7 @@ class TimeLoop:
                         and found.worst > _GAIN * history[-1].estimate
                     ):
                         return
-                    history.append(
-                        _Past(found.worst, level.span, level.main.ndof * len(on.grid), on)
-                    )
+                    history.append(_Past(found.worst, level.span, _work(level, on.grid), on))
                     if _has_stalled(history):
                         raise CannotRefine("stalled")
                     on, failures = refiner.refined(on, level, found), 0

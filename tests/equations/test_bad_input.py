@@ -60,7 +60,7 @@ CASES = {
     r"boundary point \(0, 0\)": lambda: square(g=lambda x: ufl.atan2(x[1], x[0])),
     r"boundary point \(0.3, [01]\)": lambda: square(g=lambda x: abs(x[0] - 0.3)),
     "interfaces must be a list": lambda: square(interfaces=lambda x: x[0]),
-    "in 2D only": lambda: Problem(grid(1, 3), np.eye(3), 1, interfaces=[lambda x: x[0]]),
+    "in 1D and 2D only": lambda: Problem(grid(1, 3), np.eye(3), 1, interfaces=[lambda x: x[0]]),
     r"Cordes condition fails at \(.*ε = -0.5": lambda: Problem(
         grid(1, 3), np.diag([1, 1, 9]), 1, strict=True
     ),

@@ -128,16 +128,34 @@ def test_a_semi_definite_problem_with_no_solution_is_not_met():
 
 def test_a_committor_with_inertia():
     """The noise acts on the velocity alone. u(0, 0) = ½, by symmetry."""
+    angles = np.arange(48) * np.pi / 24
+    x = np.sqrt(1 + 3**0.5) * np.cos(angles)
+    outline = np.column_stack([x, np.sign(np.sin(angles)) * np.sqrt(np.abs(1 + x**2 - x**4 / 2))])
+    ellipse = np.column_stack([0.3 * np.cos(angles[::2]), 0.4 * np.sin(angles[::2])])
+
+    def near(x, centre):
+        return np.hypot((x[0] - centre) / 0.3, x[1] / 0.4) < 1.01
+
     problem = Problem(
-        grid(2),
-        np.diag([0, 0.5]),
+        nondiv.Polygon(outline, holes=[ellipse - [1, 0], ellipse + [1, 0]]),
+        np.diag([0, 0.025]),
         0.0,
-        b=lambda x: [x[1], -x[1] / 2],
+        b=lambda x: [x[1], x[0] - x[0] ** 3 - x[1] / 2],
         boundary=[
-            WALLS,
-            nondiv.Dirichlet(lambda x: (x[0] > 0.99) & (x[1] > 0), 1.0),
-            Free(lambda x: (abs(x[0]) > 0.99) & (x[0] * x[1] < 0)),
+            nondiv.Dirichlet(lambda x: near(x, -1), 0.0),
+            nondiv.Dirichlet(lambda x: near(x, 1), 1.0),
+            Neumann(lambda x: ~near(x, -1) & ~near(x, 1)),
         ],
     )
     result = nondiv.adapt(problem, value_tol=1e-2, at=(0, 0))
     assert result.converged and result.solution.evaluate([0, 0]) == pytest.approx(0.5, abs=1e-2)
+
+
+def test_a_drift_into_a_side_without_diffusion_meets_its_condition():
+    """u′ − u = 0 inside, and u′ = 1 where the drift is reflected: there u = 1."""
+    sides = [Neumann("right", 1.0), Free("left"), WALLS]
+    problem = Problem(grid(2, low=0), np.diag([0, 1]), 0.0, b=[1, 0], c=1.0, boundary=sides)
+    result = nondiv.adapt(problem, value_tol=1e-4)
+    assert result.converged and result.solution.evaluate([0, 0.3]) == pytest.approx(
+        1 / np.e, abs=1e-4
+    )

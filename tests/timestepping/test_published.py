@@ -22,6 +22,9 @@ slow = pytest.mark.slow
         ("asian", 1e-3),
         ("barrier", 1e-3),
         ("cheapest_butterfly", 0.1),
+        ("american_put", 1e-3),
+        ("uncertain_butterfly", 1e-2),
+        ("merton", 1e-3),
     ],
 )
 def test_the_value_is_right(name, tol, at_point):
@@ -31,6 +34,15 @@ def test_the_value_is_right(name, tol, at_point):
     assert result.converged
     error = abs(result.solutions[0].evaluate(case.point) - case.value)
     assert error <= result.value_estimate + case.margin
+
+
+@slow
+def test_the_american_heston_put():
+    case, points = evolutions.american_heston(), [(x, 0.0625) for x in range(8, 13)]
+    result = nondiv.evolve(case.problem, case.initial, [case.end], value_tol=2e-3, at=points)
+    assert result.converged
+    prices = [2.0, 1.1076, 0.5200, 0.2137, 0.0820]
+    assert result.solutions[0].evaluate(points) == pytest.approx(prices, abs=result.value_estimate)
 
 
 @slow

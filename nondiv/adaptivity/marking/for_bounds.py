@@ -20,8 +20,8 @@ from nondiv.support.types import Mask, Points
 _AIM = 0.6  # A miss costs a whole level, and a margin only a few cells.
 _GROWTH = 3.5  # Of the cells in a step: about one uniform split, beyond which no decay is known.
 # A regular vertex's share falls to less than this when its cells are halved.
-_SINGULAR = {2: 0.2, 3: 0.3}
-_CELLS_A_HALVING = {2: 8, 3: 150}  # About so many are added by a halving towards a vertex.
+_SINGULAR = {1: 0.2, 2: 0.2, 3: 0.3}
+_CELLS_A_HALVING = {1: 2, 2: 8, 3: 150}  # About so many are added by a halving towards a vertex.
 _FEW = 150  # So many cells cost nothing, and splitting all shows the decay at every vertex.
 _GRADED_SHARE = 0.1  # Of the aim, for the singular vertices. It is small, since halvings are cheap.
 

@@ -8,7 +8,7 @@ from nondiv.support.parallel import allgather, allreduce, find_sorted
 from nondiv.support.types import Mask
 
 # Towards a vertex in one step. Each costs a ring of cells, which is many in 3D.
-MOST_HALVINGS = {2: 24, 3: 4}
+MOST_HALVINGS = {1: 24, 2: 24, 3: 4}
 
 
 class VertexDecay:

@@ -59,6 +59,23 @@ def _report(comm: Comm, boundary: Boundary, corners: Corners) -> None:
         log(comm, logging.INFO, message)
 
 
+def _ends(cells: Cells) -> Boundary:
+    """The boundary of an interval, or of several. Collective."""
+    owners, facets = cells.exterior_facet_corners
+    normals = np.sign(facets[:, 0] - cells.corners[owners].mean(axis=1))
+    origin, facets, normals = (
+        allgather(cells.comm, rows) for rows in (cells.origin[owners], facets, normals)
+    )
+    order = np.lexsort((facets.ravel(), origin))
+    return Boundary(
+        origin[order],
+        facets[order],
+        normals[order],
+        np.sort(facets[:, 0], axis=0)[1:-1],
+        facets[:0, 0],
+    )
+
+
 def find_boundary(
     cells: Cells, corners: Corners, edge_nodes: np.ndarray | None, precision: float | None
 ) -> Boundary:
@@ -69,6 +86,8 @@ def find_boundary(
     comm, mesh = cells.comm, cells.mesh
     with collective_errors(comm):
         check_cells(cells.corners)
+    if cells.dim == 1:
+        return _ends(cells)
     (owners, local), (_, facets) = cells.exterior_facets, cells.exterior_facet_corners
     keys = vertex_keys(mesh, cells.count)[owners[:, None], facet_vertices(cells.dim)[local]]
     inward = np.sum(area_normals(facets) * (cells.corners[owners, local] - facets[:, 0]), 1) > 0

@@ -6,12 +6,15 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
+from dolfinx import fem
+
 from nondiv.algebra.linear_problem import Accuracy
 from nondiv.algebra.solver import LinearSolver
 from nondiv.equations.cordes import Cordes
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms
-from nondiv.equations.sampling import ActiveTerms, Sampler
+from nondiv.equations.sampling import ActiveTerms, Sampler, sampler_for
 from nondiv.estimators.approximation import Approximation, Pair
 from nondiv.estimators.error_bound import estimate_bound
 from nondiv.estimators.records import Estimate
@@ -79,6 +82,14 @@ class Discretisation(ExitStack, ABC):
     def prepare(self, previous: Pair | None) -> None:
         """Set the first iterate: the previous level's solution, with the boundary data."""
 
+    def make_sampler(self) -> Sampler:
+        """What gives the data in force at points of this mesh."""
+        return sampler_for(self.equation, self.cells, self.principal)
+
+    def start_cold(self, sampler: Sampler, solver: LinearSolver, accuracy: Accuracy) -> None:
+        """Put the data into the forms, on a level that has no earlier solution to start from."""
+        self.update_coefficients(sampler, with_policy=False)
+
     def update_coefficients(self, sampler: Sampler, with_policy: bool) -> None:
         """Put the data into the forms; `with_policy`, for the best controls at the iterate."""
 
@@ -130,8 +141,12 @@ class Discretisation(ExitStack, ABC):
 
     def bounded_gamma(self, active: ActiveTerms) -> Values:
         """γ, but capped if A degenerates, since it is unbounded where A vanishes."""
-        if abs(self.equation.cordes.principal_epsilon) < DEGENERATE_EPSILON:
-            return 1 / (1 / active.gamma + SEMI_DEFINITE * self.cordes.A_max)
+        if (
+            self.equation.degenerate
+            or abs(self.equation.cordes.principal_epsilon) < DEGENERATE_EPSILON
+        ):
+            size = np.where(np.greater(active.gamma, 0), 1 / (active.gamma + 1e-300), 0.0)
+            return 1 / (size + SEMI_DEFINITE * self.cordes.A_max)
         return active.gamma
 
     def entries(self, active: ActiveTerms) -> Vector:
@@ -152,6 +167,10 @@ class Discretisation(ExitStack, ABC):
     def data(self, block: Block) -> Terms:
         """Those that were last put in, for a block that `set_data` gives to its `sample`."""
         return self.forms.data(block)
+
+    def contact(self, sampler: Sampler) -> fem.Function | None:
+        """`Solution.contact`."""
+        return None
 
     def freeze_facet_term(self) -> None:  # noqa: B027
         """Policy iteration has slowed down; stop changing what need not follow the controls."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from nondiv.equations.equation import Equation
 from nondiv.meshes.background import splittable
+from nondiv.meshes.intervals import with_vertices_at_zeros
 from nondiv.meshes.level_sets import too_coarse
 from nondiv.meshes.triangulation import Triangulation
 from nondiv.support.errors import InputError, format_first
@@ -14,8 +15,10 @@ from nondiv.support.parallel import allgather, allreduce, anywhere, collective_e
 
 def resolved_for_interfaces(equation: Equation, extra: int) -> Triangulation:
     """The domain's mesh, refined until each interface is nearly straight in each cell; with at
-    most twice its cells and `extra` more. Collective."""
+    most twice its cells and `extra` more. An interval gets a vertex at each. Collective."""
     mesh = equation.region.first_mesh
+    if equation.region.dim == 1:
+        return with_vertices_at_zeros(mesh, [*equation.level_sets, *equation.detected_level_sets])
     comm, limit = mesh.comm, extra + 2 * allreduce(mesh.comm, mesh.count)
     for step in itertools.count() if equation.level_sets else ():
         with collective_errors(comm):

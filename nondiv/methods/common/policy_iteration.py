@@ -16,6 +16,7 @@ from nondiv.support.tensors import flatten
 from nondiv.support.types import Vector
 
 MAX_ITERATIONS = 40  # Five times what an iteration takes that converges.
+_PATIENCE = 15  # Steps with no progress, most of them shortened as far as they go.
 _QUICK = 0.25  # Newton's method lowers the defect by far more than this in a step.
 _ROUNDING = 1e-11  # Of the terms of the residual, which has lost some digits to two derivatives.
 
@@ -29,13 +30,17 @@ def _improve(
     that rounding may explain.
     """
     sums, controls = np.zeros(4), discrete.equation.controls
-    assert controls is not None
+    # With one player, a new choice can only gain.
+    sign = (
+        controls.sign if controls and not (controls.game or discrete.equation.obstacles) else None
+    )
 
     def sample(block: Block) -> Vector:
         jet = discrete.pair.jet(block, full=True)
         active, old = sampler(block, jet), discrete.data(block)
         residual = discrete.factor(active) * active.terms.residual(jet)
-        gain = controls.sign * (residual - old.residual(jet))
+        change = residual - old.residual(jet)
+        gain = np.abs(change) if sign is None else sign * change
         size = sum(abs(entry) for entry in flatten(jet.Dw)) + abs(old.f)
         h = np.abs(block.determinant) ** (1 / discrete.cells.dim)
         digits = sum(map(abs, jet.w)) / h + (discrete.pair.w is None) * abs(jet.u) / h**2
@@ -50,6 +55,12 @@ def _improve(
     discrete.set_data(sample)
     defect, residual, size, digits = np.sqrt(allreduce(discrete.cells.comm, sums)).tolist()
     return defect, share * residual + _ROUNDING * size, _ROUNDING * digits
+
+
+def _has_stalled(history: list[float]) -> bool:
+    return len(history) > _PATIENCE + 1 and min(history[-_PATIENCE:]) > 0.9 * min(
+        history[1:-_PATIENCE]
+    )
 
 
 def iterate_policies(
@@ -68,7 +79,9 @@ def iterate_policies(
     functions = [f for f in (discrete.pair.u, discrete.pair.w) if f is not None]
     history: list[float] = []
     step = 1.0
-    while len(history) < MAX_ITERATIONS:
+    # The edge of a contact set moves by a few cells a step, and the defect falls only at the end.
+    full_steps = 10 if discrete.equation.obstacles else 2
+    while len(history) < MAX_ITERATIONS and not _has_stalled(history):
         before = [function.x.array.copy() for function in functions]
         discrete.solve(solver, accuracy)
         defect, tolerance, noise = _improve(discrete, sampler, share)
@@ -78,7 +91,7 @@ def iterate_policies(
             return
         if len(history) > 1 and defect > _QUICK * history[-2]:
             discrete.freeze_facet_term()
-        if len(history) > 2 and defect > 0.9 * min(history[1:-1]):
+        if len(history) > full_steps and defect > 0.9 * min(history[1:-1]):
             # The scheme has no maximum principle, so full steps can cycle; shorter ones break that.
             step = max(step / 2, 0.1)
             for function, old in zip(functions, before):

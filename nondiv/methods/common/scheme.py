@@ -27,6 +27,7 @@ class Scheme(ABC):
     scaled: bool
     formulations: tuple[str, ...] = ("ls", "ns")
     takes_neumann = False
+    general = False  # Whether it takes intervals and obstacles.
 
     @property
     def has_adjoint(self) -> bool:
@@ -54,6 +55,11 @@ class Scheme(ABC):
 
     def constants(self, equation: Equation) -> Cordes:
         """The constants for this method's formulation."""
+        if not self.general and (equation.region.dim == 1 or equation.obstacles):
+            fault = "takes no obstacles" if equation.obstacles else "has no meaning in 1D"
+            raise InputError(
+                f"{type(self.as_given).__name__} {fault}. Use Galerkin, or name no method."
+            )
         if not equation.linear and (self.formulation in ("ls", "energy") or not self.scaled):
             raise InputError(
                 "A Bellman problem needs the NS form: that is strongly monotone, whereas the LS "
@@ -68,6 +74,7 @@ class Scheme(ABC):
     def check_boundary_data(self, equation: Equation) -> None:
         """Raise unless the equation has a smooth g, and conditions that this method can impose."""
         bcs, name = equation.bcs, type(self).__name__
+        self.constants(equation)
         if not bcs.dirichlet.all() and not (self.takes_neumann and equation.caveat is None):
             reason = f", since {equation.caveat}" * self.takes_neumann
             raise InputError(
@@ -78,7 +85,6 @@ class Scheme(ABC):
             raise InputError(
                 f"{name} cannot take these boundary data: {bcs.why_no_extension}. Use Galerkin."
             )
-        self.constants(equation)
 
     def check_problem(self, equation: Equation) -> None:
         """Refuse or warn if the method does not suit the equation."""
@@ -144,7 +150,7 @@ class SimplexScheme(Scheme):
 
     def level_mesh(self, equation: Equation, background: BackgroundMesh) -> LevelMesh:
         assert isinstance(background, Triangulation)
-        sets = equation.level_sets
+        sets = equation.level_sets if equation.region.dim > 1 else ()
         return background.level_mesh(
             sets, ghosts=self.needs_ghosts, pin=bool(equation.coefficients.fields.functions)
         )

@@ -43,7 +43,7 @@ class Galerkin(SimplexScheme):
 
     formulation = None
     scaled = True
-    has_adjoint = True
+    has_adjoint = general = True
     smallest_cell = 1e-13  # The form needs no more of a cell than its shape.
 
     def __post_init__(self) -> None:

@@ -136,7 +136,9 @@ def cell_masses(
     # itself has been extrapolated.
     unresolved = np.sqrt(integrals.unresolved) * ~integrals.diverges[0]
     exact = orthonormal_expansion(form.pair.u.ufl_element(), cells.type)[0].T @ moments
-    local = effective_mass(mass, peak, cells.volumes, 1 - 2 / cells.dim) + sources + unresolved
+    local = (
+        effective_mass(mass, peak, cells.volumes, max(1 - 2 / cells.dim, 0)) + sources + unresolved
+    )
     errors = errors_from(cells.comm, integrals) if equation.exact else None
     peak += unresolved / cells.volumes
     return ResidualMasses(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import basix
 import numpy as np
 
+from nondiv.equations.controls import Controls
 from nondiv.equations.hypotheses import check_elliptic
 from nondiv.equations.operators import Jet, Terms
 from nondiv.equations.sampling import Sampler
@@ -15,7 +16,8 @@ from nondiv.methods.galerkin.form import GalerkinForm, pulled_back
 from nondiv.support.parallel import collective_errors
 from nondiv.support.types import Element, Values, Vector
 
-_MOST_CONTROLS = 16  # The table of more would take more memory than the factorisation.
+_MOST_CONTROLS = 16  # The table of more would take more memory than the factorisation,
+_SMALL = 100_000  # unless the controls times the cells are fewer than this.
 
 
 def _stacked(options: Sequence[Values], block: Block) -> np.ndarray:
@@ -28,7 +30,10 @@ def _stacked(options: Sequence[Values], block: Block) -> np.ndarray:
 class _Table:
     """The data of all controls on one block. The methods take the nodal values of u there."""
 
-    def __init__(self, block: Block, controls: list[Terms], element: Element) -> None:
+    def __init__(
+        self, block: Block, controls: list[Terms], element: Element, choices: Controls
+    ) -> None:
+        self._choices = choices
         self._entries = [_stacked(each, block) for each in zip(*(t.entries() for t in controls))]
         operators = [pulled_back(block, terms) for terms in controls]
         # The coefficients of the derivatives on the reference cell, by Basix's index; and last, −f.
@@ -47,16 +52,16 @@ class _Table:
             for some, count in ((self._shared, 1), (self._own, len(controls)))
         )
 
-    def residual(self, u: np.ndarray, sign: float) -> np.ndarray:
+    def residual(self, u: np.ndarray) -> np.ndarray:
         factors = self._factors(u)
         own = np.einsum("dapc,dpc->apc", self._of_own, factors[self._own])
         shared = np.einsum("dapc,dpc->pc", self._of_shared, factors[self._shared])
-        return shared + (own.max(axis=0) if sign > 0 else own.min(axis=0))
+        return shared + self._choices.value(own)
 
-    def entries(self, u: np.ndarray, sign: float, doubt: float) -> Vector:
+    def entries(self, u: np.ndarray, doubt: float) -> Vector:
         """`doubt` is the error in the second derivatives on the reference cell."""
         own = np.einsum("dapc,dpc->apc", self._of_own, self._factors(u)[self._own])
-        best = (sign * own + doubt * self._diffusion).argmax(axis=0)[None]
+        best = self._choices.choice(own + self._choices.sign * doubt * self._diffusion)[None]
         return [
             (np.take_along_axis(each, best, 0) if len(each) > 1 else each)[0]
             for each in self._entries
@@ -76,19 +81,22 @@ class ControlTable:
     def __init__(self, form: GalerkinForm, sampler: Sampler) -> None:
         self._form, self._sampler, controls = form, sampler, form.equation.controls
         assert controls is not None
-        self._sign, self._tables = controls.sign, dict[Block, _Table]()
-        if not controls.maximiser and len(controls.labels) <= _MOST_CONTROLS:
+        self._tables: dict[Block, _Table] = {}
+        few = max(_MOST_CONTROLS, _SMALL / form.cells.global_count)
+        if not controls.maximiser and len(controls.labels) <= few:
             with collective_errors(form.cells.comm):
                 for block in form.blocks:
                     operators = sampler.operators(block)
                     for terms in operators:
                         check_elliptic(terms, block, form.equation.hypotheses.strict)
-                    self._tables[block] = _Table(block, operators, form.pair.u.ufl_element())
+                    self._tables[block] = _Table(
+                        block, operators, form.pair.u.ufl_element(), controls
+                    )
 
     def residual(self, block: Block) -> np.ndarray:
         """The sup or inf of Lu − f."""
         if block in self._tables:
-            return self._tables[block].residual(self._form.nodal_values(block), self._sign)
+            return self._tables[block].residual(self._form.nodal_values(block))
         terms, jet = self._sampled(block)
         return terms.residual(jet)
 
@@ -101,7 +109,7 @@ class ControlTable:
         if block not in self._tables:
             return self._sampled(block)[0].entries()
         return self._tables[block].entries(
-            self._form.nodal_values(block), self._sign, accuracy * self._form.order**4
+            self._form.nodal_values(block), accuracy * self._form.order**4
         )
 
     def _sampled(self, block: Block) -> tuple[Terms, Jet]:

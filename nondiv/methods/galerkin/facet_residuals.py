@@ -1,5 +1,7 @@
 """The residual of the Galerkin form on facets, also between the points that the form uses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nondiv.data.subdivision import Subdivision
@@ -10,6 +12,7 @@ from nondiv.evaluation.subcells import Subcells
 from nondiv.meshes.simplex_geometry import area_normals, simplex
 from nondiv.methods.galerkin.cell_residuals import ResidualMasses, effective_mass
 from nondiv.methods.galerkin.form import GalerkinForm
+from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot
 from nondiv.support.types import Mask
@@ -50,7 +53,7 @@ def facet_masses(
 ) -> ResidualMasses:
     """Of a_e[∂ₙu], from each cell's own ∂ₙu and its largest error on the boundary. Collective."""
     exterior, cells, bcs = form.exterior, form.cells, form.equation.bcs
-    areas = np.linalg.norm(area_normals(exterior.corners), axis=1) / (cells.dim - 1)
+    areas = np.linalg.norm(area_normals(exterior.corners), axis=1) / max(cells.dim - 1, 1)
     weights = form.facet_term.on_boundary * areas
     mass, peak = form.facet_term.jumps(derivatives)
     # An error on a Dirichlet facet is like a flux, of its size over the depth of the cell's centre.
@@ -58,7 +61,7 @@ def facet_masses(
     fluxes = bcs.dirichlet[exterior.ancestors] * gaps[exterior.cell_indices] / depths
     fine, own = np.zeros((2, len(areas), 2 + len(form.nodes)))
     for bc, chosen in bcs.on(exterior, dirichlet=False):
-        if bc.fields.program.inputs:
+        if bc.fields.program.inputs and cells.dim > 1:
             subcells = exterior.subcells(chosen)
             finer = quadrature(simplex(cells.dim - 1), 2 * form.order + 4)
             subdivision = Subdivision(bc.features, cells, subcells, exterior.boundary.diameter)
@@ -78,3 +81,25 @@ def facet_masses(
     to_nodes = orthonormal_expansion(form.pair.u.ufl_element(), cells.type)[0].T
     inconsistency = 0.0 if moments is None else to_nodes @ moments
     return ResidualMasses(mass + more, mass + local, peak, inconsistency, by_cell(fluxes))
+
+
+def with_obstacles(
+    form: GalerkinForm, facets: ResidualMasses, gaps: np.ndarray, means: CellMeans
+) -> tuple[ResidualMasses, np.ndarray]:
+    """Both, with how far u passes an obstacle. That is like an error on the boundary.
+    Collective."""
+    obstacles, cells = form.equation.obstacles, form.cells
+    if obstacles is None:
+        return facets, gaps
+    bounds, (seen, found) = obstacles.on(cells), np.zeros((2, cells.count))
+    searched = obstacles.subdivision(cells).blocks(4) if obstacles.features.in_space else ()
+    with collective_errors(cells.comm):
+        for largest, some in ((seen, form.blocks), (found, searched)):
+            for block in some:
+                (lower, upper), (u,) = bounds(block), block.values(form.pair.u)
+                np.maximum.at(largest, block.index, np.maximum(lower - u, u - upper).max(axis=0))
+    # Between its points, a polynomial may pass by a few times more than at them.
+    fluxes = np.maximum(found - 4 * seen, 0) * means.diffusivity * cells.volumes / cells.sizes**2
+    return replace(facets, sources=facets.sources + 2 * cells.dim**2 * fluxes), gaps + np.maximum(
+        seen, found
+    )

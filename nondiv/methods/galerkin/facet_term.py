@@ -8,6 +8,7 @@ import basix
 import numpy as np
 
 from nondiv.equations.boundary_parts import BoundaryConditions, natural_terms
+from nondiv.equations.operators import Terms
 from nondiv.evaluation.blocks import Block
 from nondiv.evaluation.cell_assembly import Integrand, cell_mean, join_blocks, varies
 from nondiv.evaluation.cell_facets import CellFacets
@@ -16,7 +17,7 @@ from nondiv.evaluation.quadrature_rules import Rule, legendre, quadrature
 from nondiv.meshes.simplex_geometry import simplex
 from nondiv.support.parallel import collective_errors
 from nondiv.support.tensors import dot, quadratic_form
-from nondiv.support.types import Element, Matrix
+from nondiv.support.types import Element
 
 
 @cache
@@ -57,7 +58,7 @@ class FacetTerm:
         """Take the conditions on ∇u as they are now. `set_coefficient` must follow."""
         cells, facets, element = self._exterior.cells, self._facets, self._element
         conditions = self._conditions(bcs)
-        self._derivatives = []
+        self._derivatives, self._has_condition = [], conditions.any(axis=0)
         for index in (block.index for block in self._blocks):
             block, run = Block(cells, index, facets.rule), slice(index[0], index[-1] + 1)
             normal, measure = block.facet_normals(facets.normals)
@@ -67,22 +68,28 @@ class FacetTerm:
             f = h.copy() if h.any() else 0.0
             self._derivatives.append(Integrand(element, facets.rule, measure, P, f, {0: 1.0}))
 
-    def set_coefficient(self, matrices: Sequence[Matrix], smooth: bool) -> None:
+    def set_coefficient(self, data: Sequence[Terms], smooth: bool, degenerate: bool) -> None:
         """Take a_e from γA at the points of each block.
 
         A cell's γA on its facets is a projection of those values: they lie on the right side of a
         jump, and belong to the controls that were chosen. Unless A is `smooth`, it is a linear one.
+        If A is `degenerate`, a drift that pushes out of the domain needs an a_e for its condition.
         """
         own, degree = [], self._degree if smooth else 1
-        for block, A in zip(self._blocks, matrices):
-            on_facets = Block(block.cells, block.index, self._facets.rule)
-            normal = on_facets.facet_normals(self._facets.normals)[0]
+        for block, terms in zip(self._blocks, data):
+            A, on_facets = terms.A, Block(block.cells, block.index, self._facets.rule)
+            normal, measure = on_facets.facet_normals(self._facets.normals)
             onto = _projection(block.cells.type, degree, block.rule, self._facets.rule)
             projected = [[onto @ a if varies(a) else a for a in row] for row in A]
             # That of a rough A may even be negative.
             mean = [list(map(cell_mean, row)) for row in A]
             least = 0.0 if smooth else quadratic_form(mean, normal) / 4
             own.append(np.maximum(quadratic_form(projected, normal), least))
+            if degenerate and terms.b is not None:
+                outwards = dot([onto @ b if varies(b) else b for b in terms.b], normal)
+                depth = np.abs(on_facets.determinant) / measure
+                pushed = self._has_condition[:, block.index] * outwards * depth / self._degree**2
+                own[-1] = np.maximum(own[-1], pushed)
         a = self._facets.summed(join_blocks(own, len(self.sides))) / self.sides
         self.on_boundary = a[
             self._facets.rows(self._exterior.local_indices), self._exterior.cell_indices

@@ -7,17 +7,19 @@ a facet with the condition ℓ·∇u + ku = h, it stands for (ℓ·∇u + ku −
 drift dominates a cell. For a constant A this is Galerkin's method.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 
 from nondiv.algebra.linear_problem import Accuracy, LinearProblem
 from nondiv.algebra.solver import Inverse, LinearSolver
 from nondiv.equations.equation import Equation
 from nondiv.equations.operators import Terms, upper
-from nondiv.equations.sampling import ActiveTerms
+from nondiv.equations.sampling import ActiveTerms, Sampler
 from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import Block, blocks
 from nondiv.evaluation.cell_assembly import (
@@ -38,7 +40,9 @@ from nondiv.methods.common.spaces import (
     UnconstrainedGradient,
     lagrange,
 )
+from nondiv.methods.galerkin.contact import ObstacleSampler
 from nondiv.methods.galerkin.facet_term import FacetTerm
+from nondiv.methods.galerkin.rates import diffusion_rate, drift_rate
 from nondiv.support.parallel import anywhere, collective_errors, global_max
 from nondiv.support.tensors import dot, quadratic_form
 from nondiv.support.types import Values, Vector
@@ -46,6 +50,9 @@ from nondiv.support.types import Values, Vector
 _PASS = 1e-5  # The accuracy of each iterative solve for u. Two of them reach 1e-10.
 _MOST_PASSES = 6  # Two or three do, unless rounding has nearly taken a weakly held constant.
 _FIRST_SOLVE = 1e-7  # Of u, for the error that is predicted where no estimate is known yet.
+_STIFFER = (
+    4.0  # Of each penalty, against the last. It halves the width of the layer at the contact.
+)
 _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
 
 
@@ -77,6 +84,7 @@ class GalerkinForm(Discretisation):
     Attributes:
         blocks: The owned cells, with the points of the form's rule.
         terms: For each block, the data times γ.
+        unconstrained: The same without the obstacles. They give a_e and τ.
         integrands, solved: With the present controls, and with those of the last solve.
         nodes: Those of each owned cell, (nodes, cells).
         inverse: That of the last matrix, until `close`.
@@ -106,7 +114,49 @@ class GalerkinForm(Discretisation):
 
     def factor(self, active: ActiveTerms) -> Values:
         """γ takes out the contrast of a jump, and has no use where there is none."""
-        return 1.0 if self.equation.continuous else self.bounded_gamma(active)
+        return 1.0 if self.equation.continuous or not self._weighted else self.bounded_gamma(active)
+
+    @property
+    def _weighted(self) -> bool:
+        """Whether γ may change with the control. Where A degenerates, it would do so without
+        bound."""
+        return self.equation.controls is None or not self.equation.degenerate
+
+    def make_sampler(self) -> Sampler:
+        sampler = super().make_sampler()
+        sampler.weighted = self._weighted
+        if self.equation.obstacles is None:
+            return sampler
+        return ObstacleSampler(self.equation, self.cells, sampler, self.factor, self.order)
+
+    def start_cold(self, sampler: Sampler, solver: LinearSolver, accuracy: Accuracy) -> None:
+        """From nothing, the contact set would move by a cell a step. Growing penalties find it."""
+        if not isinstance(sampler, ObstacleSampler):
+            super().start_cold(sampler, solver, accuracy)
+            return
+        rates = (
+            sampler.rates
+            * (self.cells.sizes / self.equation.region.boundary.diameter / self.order**2) ** 2
+        )
+        weakest, strongest = (global_max(self.cells.comm, each) for each in (rates, sampler.rates))
+        count = math.ceil(math.log(strongest / weakest, _STIFFER)) + 1
+        for i, sampler.penalty in enumerate(np.geomspace(weakest, strongest, count)):
+            self.update_coefficients(sampler, with_policy=i > 0)
+            self.solve(solver, accuracy)
+        sampler.penalty = None
+        self.update_coefficients(sampler, with_policy=True)
+
+    def entries(self, active: ActiveTerms) -> Vector:
+        """With obstacles, those without them follow."""
+        if active.unconstrained is None:
+            return super().entries(active)
+        return [
+            *super().entries(active),
+            *super().entries(replace(active, terms=active.unconstrained)),
+        ]
+
+    def contact(self, sampler: Sampler) -> fem.Function | None:
+        return sampler.contact(self.pair) if isinstance(sampler, ObstacleSampler) else None
 
     def weight(self, block: Block) -> Values:
         return np.abs(block.determinant) ** 0.5
@@ -114,15 +164,22 @@ class GalerkinForm(Discretisation):
     def set_data(self, sample: Callable[[Block], Vector]) -> None:
         with collective_errors(self.cells.comm):
             entries = [list(map(cellwise_if_constant, sample(block))) for block in self.blocks]
-        self.terms = [Terms.from_entries(each, self.cells.dim) for each in entries]
+        dim, width = (
+            self.cells.dim,
+            len(entries[0]) // (1 + bool(self.equation.obstacles)) if entries else 0,
+        )
+        self.terms = [Terms.from_entries(each[:width], dim) for each in entries]
+        self.unconstrained = [Terms.from_entries(each[-width:], dim) for each in entries]
         if not self._frozen:
-            self.facet_term.set_coefficient([t.A for t in self.terms], self.equation.continuous)
-        inner = list(map(self._integrand, self.blocks, self.terms))
+            self.facet_term.set_coefficient(
+                self.unconstrained, self.equation.continuous, self.equation.degenerate
+            )
+        inner = list(map(self._integrand, self.blocks, self.terms, self.unconstrained))
         self.integrands = CellIntegrands(inner, self.facet_term.integrands, len(self.nodes))
 
-    def _integrand(self, block: Block, terms: Terms) -> Integrand:
+    def _integrand(self, block: Block, terms: Terms, unconstrained: Terms) -> Integrand:
         """γ(Lu − f)(v − τb·∇v)."""
-        L, test = pulled_back(block, terms), _upwind_test(block, terms, self.order)
+        L, test = pulled_back(block, terms), _upwind_test(block, unconstrained, self.order)
         return Integrand(self._element, block.rule, np.abs(block.determinant), L, terms.f, test)
 
     def data(self, block: Block) -> Terms:
@@ -213,16 +270,22 @@ class GalerkinForm(Discretisation):
     @property
     def _symmetric(self) -> bool:
         equation, terms = self.equation, constant_terms(self.equation)
-        if terms is None or any(entry != 0 for entry in terms.b or ()) or self.cells.curved:
+        if (
+            terms is None
+            or any(entry != 0 for entry in terms.b or ())
+            or self.cells.curved
+            or equation.obstacles
+        ):
             return False
         # With c < 0 the matrix may be indefinite.
         return bool(equation.bcs.dirichlet.all()) and terms.c is not None and terms.c >= 0
 
 
 def constant_terms(equation: Equation) -> Terms | None:
-    """If a linear equation has a constant A: its data, with None for the entries that vary."""
+    """If an equation has no controls and a constant A: its data, with None for the entries that
+    vary."""
     constants = equation.coefficients.fields.program.constants
-    if not equation.linear or None in constants[: len(upper(equation.region.dim))]:
+    if equation.controls or None in constants[: len(upper(equation.region.dim))]:
         return None
     return Terms.from_entries(constants, equation.region.dim)
 
@@ -230,12 +293,6 @@ def constant_terms(equation: Equation) -> Terms | None:
 def pulled_back(block: Block, terms: Terms) -> Operator:
     """L on the reference cell."""
     return block.pull_back(terms.A, terms.b) | ({} if terms.c is None else {0: -terms.c})
-
-
-def drift_rate(block: Block, b: Vector, degree: int) -> Values:
-    """k|b|/h, where h is the cell's length along b."""
-    drift = block.pull(b)
-    return degree * (sum(map(abs, drift)) + abs(sum(drift))) / 2
 
 
 def _upwind_test(block: Block, terms: Terms, degree: int) -> Operator:
@@ -248,7 +305,7 @@ def _upwind_test(block: Block, terms: Terms, degree: int) -> Operator:
     square = dot(terms.b, terms.b)
     with np.errstate(all="ignore"):
         tau = 0.5 / rate - quadratic_form(terms.A, terms.b) / square / square
-        across = sum(quadratic_form(terms.A, block.push(axis)) for axis in np.eye(len(drift)))
+        across = diffusion_rate(block, terms.A)
         tau = np.minimum(tau, np.divide(4, degree**4 * across))
     tau = np.where(np.isfinite(tau) & (tau > 0), tau, 0.0)
     return {0: 1.0} | {i: -tau * entry for i, entry in enumerate(drift, 1) if tau.any()}

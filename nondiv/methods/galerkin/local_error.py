@@ -6,6 +6,8 @@ from nondiv.evaluation.cell_assembly import cell_mean, join_blocks
 from nondiv.meshes.simplex_geometry import edge_vertices
 from nondiv.methods.common.discretisation import SEMI_DEFINITE
 from nondiv.methods.galerkin.form import GalerkinForm
+from nondiv.methods.galerkin.rates import drift_rate
+from nondiv.support.parallel import global_max
 from nondiv.support.tensors import adjugate, dot, flatten, quadratic_form
 from nondiv.support.types import Matrix, Values
 
@@ -13,17 +15,38 @@ _MILDEST = 2.5  # The most that local_T is divided by, for the regularity of a c
 
 
 class CellMeans:
-    """The means of γA and γc over each cell. `absorption` is added to the latter."""
+    """The means of γA and γc over each cell. In time, `absorption` is added to the latter."""
 
-    def __init__(self, form: GalerkinForm, absorption: Values = 0.0) -> None:
+    def __init__(self, form: GalerkinForm, absorption: np.ndarray | None = None) -> None:
         self._cells, self._degree, dim = form.cells, form.order, form.cells.dim
         rows = []
-        for block, terms in zip(form.blocks, form.terms):
-            entries = [*flatten(terms.A), 0.0 if terms.c is None else terms.c]
+        for block, terms, free in zip(form.blocks, form.terms, form.unconstrained):
+            # In time, or without diffusion, the drift carries a local error off.
+            carried = free.b is not None and (absorption is not None or form.equation.degenerate)
+            rate = (
+                np.min(
+                    drift_rate(block, free.b, form.order) + np.zeros(block.shape),
+                    axis=0,
+                    keepdims=True,
+                )
+                if free.b and carried
+                else 0.0
+            )
+            entries = [*flatten(free.A), rate + (0.0 if terms.c is None else terms.c)]
             rows.append(np.broadcast_arrays(*map(cell_mean, entries), block.index)[:-1])
         means = join_blocks(rows, dim * dim + 1)
-        A, self.reaction = means[:-1].reshape(dim, dim, -1), np.maximum(means[-1], 0) + absorption
+        A, self.reaction = (
+            means[:-1].reshape(dim, dim, -1),
+            np.maximum(means[-1], 0) + (0.0 if absorption is None else absorption),
+        )
         self.diffusivity = np.trace(A) / dim
+        if form.equation.degenerate:  # A may be zero.
+            nominal = self.reaction * form.cells.sizes**2 + 1e-8 * global_max(
+                form.cells.comm, self.diffusivity
+            )
+            self.diffusivity = np.where(
+                self.diffusivity > 0, self.diffusivity, SEMI_DEFINITE * nominal + 1e-100
+            )
         self._regular = SEMI_DEFINITE * self.diffusivity * np.eye(dim)[..., None]
         self._A = A + self._regular
         owners = form.exterior.cell_indices

@@ -17,8 +17,7 @@ from nondiv.methods.galerkin.cell_residuals import (
     masses_by_rule,
     residual_mass,
 )
-from nondiv.methods.galerkin.facet_residuals import facet_masses
-from nondiv.methods.galerkin.form import drift_rate
+from nondiv.methods.galerkin.facet_residuals import facet_masses, with_obstacles
 from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.methods.galerkin.stages import StageForm
 from nondiv.methods.galerkin.value_estimate import eta_squared, local_estimates
@@ -76,25 +75,18 @@ class GalerkinStages(StageForm):
 
     def _residual(self, age: float, searched: bool | None = None) -> _Residual:
         """It is `searched` between the form's points; by default, if the data may hide there."""
-        # A local error has had this time to grow, unless the drift carries it off sooner.
-        means = CellMeans(self, self._gammas() / age + self._drift_rates())
+        # A local error has had this time to grow.
+        means = CellMeans(self, self._gammas() / age)
         values, derivatives = self.residuals()
         gaps = self.dirichlet.gaps(self.pair) + self.pair.curved_gaps(self.exterior)
         if self.equation.features_with_controls.in_space if searched is None else searched:
             inside = cell_masses(self, values, self.sampler, means)
         else:
             inside = masses_by_rule(self, values)
-        return _Residual(inside, facet_masses(self, derivatives, gaps), gaps, means)
-
-    def _drift_rates(self) -> np.ndarray:
-        """The least of k|γb|/h in each cell."""
-        pairs = zip(self.blocks, self.terms)
-        rates = [(drift_rate(block, t.b, self.order) if t.b else 0.0, block) for block, t in pairs]
-        return join_blocks(
-            [np.broadcast_to(rate, block.shape).min(axis=0) for rate, block in rates]
-        )
+        facets = facet_masses(self, derivatives, gaps)
+        return _Residual(inside, *with_obstacles(self, facets, gaps, means), means)
 
     def _gammas(self) -> np.ndarray:
         """The mean of γ in each cell."""
-        pairs = zip(self.masses, self.blocks)
-        return join_blocks([np.broadcast_to(cell_mean(m.P[0]), len(b.index)) for m, b in pairs])
+        pairs = zip(self.gammas, self.blocks)
+        return join_blocks([np.broadcast_to(cell_mean(gamma), len(b.index)) for gamma, b in pairs])

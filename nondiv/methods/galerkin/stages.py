@@ -13,8 +13,8 @@ from nondiv.algebra.kept_inverses import KeptInverses
 from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.algebra.solver import Inverse, LinearSolver
 from nondiv.equations.equation import Equation
-from nondiv.equations.operators import Jet
-from nondiv.equations.sampling import ActiveTerms, sampler_for
+from nondiv.equations.operators import Jet, Terms
+from nondiv.equations.sampling import sampler_for
 from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import Block, orthonormal_expansion
 from nondiv.evaluation.cell_assembly import Integrand, cellwise_if_constant, join_blocks
@@ -22,9 +22,11 @@ from nondiv.evaluation.orthonormal import at_nodes
 from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Formulation
 from nondiv.methods.common.stages import StageSolver
+from nondiv.methods.galerkin.artificial_diffusion import ArtificialDiffusion
+from nondiv.methods.galerkin.contact import ObstacleSampler, contact_of, in_contact, touched_values
 from nondiv.methods.galerkin.control_table import ControlTable
-from nondiv.methods.galerkin.form import GalerkinForm
-from nondiv.support.parallel import collective_errors, global_max
+from nondiv.methods.galerkin.form import GalerkinForm, pulled_back
+from nondiv.support.parallel import collective_errors, everywhere, global_max
 from nondiv.support.types import Values, Vector
 
 _REUSE = 30.0  # A factorisation serves dozens of solves, so it pays up to larger sizes.
@@ -53,10 +55,12 @@ class StageForm(GalerkinForm, StageSolver):
     """It holds the last stage's u and ∂ₜu in `pair`.
 
     Attributes:
-        masses: For each block, γu times the form's test functions.
+        gammas: For each block, γ.
+        masses: Likewise, γu times the form's test functions, where no obstacle is touched.
         fixed: Whether the matrix depends on μ alone.
     """
 
+    gammas: list[Values]
     masses: list[Integrand]
 
     def __init__(self, method: Formulation, degree: int, equation: Equation, cells: Cells) -> None:
@@ -64,8 +68,11 @@ class StageForm(GalerkinForm, StageSolver):
         self._rate = np.zeros(self.nodes.shape)
         self.pair = _Evolving(self.pair.u, None, self._rate)
         self._expand = orthonormal_expansion(self._element, cells.type)[0]
-        self._solver, self.sampler = LinearSolver(), sampler_for(equation, cells, principal=True)
-        self.sampler.weighted = False
+        self._solver, self.sampler = LinearSolver(), self.make_sampler()
+        self._obstacles = self.sampler if isinstance(self.sampler, ObstacleSampler) else None
+        self._inner = self._obstacles.inner if self._obstacles else self.sampler
+        artificial = ArtificialDiffusion(equation, cells) if equation.controls else None
+        self._artificial = artificial if artificial and artificial.needed else None
         self._inverses = KeptInverses(self._solver)
         self.callback(self._inverses.close)
         self._time: float | None = None
@@ -73,16 +80,22 @@ class StageForm(GalerkinForm, StageSolver):
         self._of_boundary_values: np.ndarray | None = None
         self.fixed = equation.linear and not equation.time_dependent & {*"Abck", "direction"}
 
-    def factor(self, active: ActiveTerms) -> Values:
+    @property
+    def _weighted(self) -> bool:
         """A γ that changed with the control would turn the oscillation of ∂ₜu − Lu into a
         source."""
-        return super().factor(active) if self.equation.linear else 1.0
+        return self.equation.controls is None
 
     def solve_stage(
         self, before: np.ndarray, time: float, shift: float, guess: np.ndarray
     ) -> np.ndarray:
         u, before = self.pair.u, at_nodes(before, self._element)
+        if self._obstacles:
+            self._obstacles.shift = shift
         self._start(None if self.fixed else guess, time)
+        if self._artificial and self._artificial.mark(guess, self.order, self.accuracy):
+            self._add_diffusion()
+            self._inverses.outdate()
         if self.fixed:
             if self._of_boundary_values is None:
                 self._of_boundary_values = self.integrands.cell_vectors(*super().residuals())
@@ -99,6 +112,7 @@ class StageForm(GalerkinForm, StageSolver):
     def linearise_at(self, u: np.ndarray, time: float) -> None:
         """Take the operator of this time and this solution, for `solve_linearised`."""
         if self._time is None or not self.fixed:
+            self._rate[:] = 0.0
             self._start(u, time)
             self._linearise()
             self._inverses.outdate()
@@ -114,46 +128,95 @@ class StageForm(GalerkinForm, StageSolver):
         return self._work.x.array[self.nodes].T @ self._expand.T
 
     def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """With ∂ₜu, and with the controls that are best now."""
-        if self.equation.linear:
-            inside, derivatives = super().residuals()
-        else:
-            pairs = zip(self.integrands.on_facets, self.blocks)
-            derivatives = [term.residual(self.nodal_values(block)) for term, block in pairs]
-            with collective_errors(self.cells.comm):
-                inside = list(map(self._table.residual, self.blocks))
-        for residual, mass, block in zip(inside, self.masses, self.blocks):
-            residual -= mass.apply(self._rate[:, block.index])
-        return inside, derivatives
+        """With ∂ₜu, and with the controls and the contact that are best now."""
+        nodal = list(map(self.nodal_values, self.blocks))
+        with collective_errors(self.cells.comm):
+            inside = list(map(self._unconstrained_residual, range(len(nodal)), nodal))
+        if self._obstacles:
+            inside = [
+                np.clip(r, *self._branches(i, u)) for i, (r, u) in enumerate(zip(inside, nodal))
+            ]
+        return inside, [term.residual(u) for term, u in zip(self.integrands.on_facets, nodal)]
+
+    def _unconstrained_residual(self, i: int, u: np.ndarray) -> np.ndarray:
+        """γ(Lu − f − ∂ₜu) on the block of this number."""
+        block = self.blocks[i]
+        residual = (
+            self._table.residual(block)
+            if self.equation.controls
+            else self._operators[i].residual(u)
+        )
+        return residual - self.gammas[i] * block.polynomials(self._element, self._rate)
+
+    def _branches(self, i: int, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """μ(φ − u) and μ(ψ − u) there."""
+        assert self._obstacles is not None
+        block, (lower, upper) = self.blocks[i], self._bounds[i]
+        mu, values = self._obstacles.mu(block, self.gammas[i]), block.basis(self.pair.u) @ u
+        return mu * (lower - values), mu * (upper - values)
+
+    def artificial_load(self) -> Values:
+        """As each cell's vector, the size of what artificial diffusion has added to the last
+        stage."""
+        if not (self._artificial and self._artificial.in_use):
+            return 0.0
+        with collective_errors(self.cells.comm):
+            added = [
+                np.abs(self._table.residual(b) - self._true_table.residual(b)) for b in self.blocks
+            ]
+        return join_blocks(
+            [term.moments(r) for term, r in zip(self.masses, added)], len(self.nodes)
+        )
 
     @property
     def averaged(self) -> Pair:
         return Pair(self.pair.u, self._averaged_gradient().function)
 
     def _iterate(self, before: np.ndarray, shift: float) -> None:
-        u, last, renewed = self.pair.u, None, 0
+        """Until a correction is within the accuracy, and shows that the error is too."""
+        u, linear = self.pair.u, self.equation.controls is None
+        last, renewed, settled = None, 0, False
+        self._follow_contact(before, shift)
         for done in range(1, _MOST_ITERATIONS + 1):
             old, self.policy_iterations = u.x.array.copy(), 0 if self.equation.linear else done
-            self._rate[:] = shift * (old[self.nodes] - before)
             fresh = self._inverses.find(shift) is None
             if fresh and not self.equation.linear:
-                self._linearise(keep_facet_term=renewed > _FREE_MATRICES)
+                self._linearise(keep_facet_term=linear or renewed > _FREE_MATRICES)
             load = self.assembled(self.integrands.cell_vectors(*self.residuals()))
             self._inverse(shift)(load, u, _ITERATIVE, False)
             change = global_max(self.cells.comm, np.abs(u.x.array - old))
+            if renewed > 1:  # Full steps can cycle.
+                u.x.array[:] = (old + u.x.array) / 2
+            if self._follow_contact(before, shift):
+                # An obstacle that holds u lets it change little, however wrongly it does so.
+                if settled and change <= self.accuracy:
+                    return
+                last, settled = None, change <= self.accuracy
+                continue
             slow = last is not None and change > _SLOW * last
             fast = fresh or last is not None and not slow
-            if (
-                fresh
-                and self.equation.linear
-                or change <= self.accuracy * (1 if fast else _NEGLIGIBLE)
-            ):
+            if fresh and linear or change <= self.accuracy * (1 if fast else _NEGLIGIBLE):
                 return
             last, renewed = None if slow else change, renewed + slow
             if slow:
                 self._doubt = min(self._doubt + _MORE_DOUBT, 1.0)
                 self._inverses.outdate()
         self.leftover += change if math.isfinite(change) else math.inf
+
+    def _follow_contact(self, before: np.ndarray, shift: float) -> bool:
+        """Set ∂ₜu for the present u. Returns whether its contact set has outdated the matrices."""
+        self._rate[:] = shift * (self.pair.u.x.array[self.nodes] - before)
+        if self._obstacles is None:
+            return False
+        with collective_errors(self.cells.comm):
+            now = list(map(self._contact_on, range(len(self.blocks))))
+        if moved := not everywhere(self.cells.comm, list(map(np.array_equal, now, self._contact))):
+            self._inverses.outdate()
+        return moved
+
+    def _contact_on(self, i: int) -> np.ndarray:
+        u = self.nodal_values(self.blocks[i])
+        return contact_of(self._unconstrained_residual(i, u), *self._branches(i, u))
 
     def _start(self, guess: np.ndarray | None, time: float) -> None:
         """Read the data that have changed, and give u the guess, or zero, and its boundary
@@ -173,22 +236,62 @@ class StageForm(GalerkinForm, StageSolver):
         np.copyto(u.x.array, self.dirichlet.nodal, where=self._u.prescribed)
         if changed & _ON_FACETS:
             self.facet_term.read_conditions(equation.bcs)
-        if not equation.linear and (first or changed & _IN_CELLS):
-            self._table = ControlTable(self, self.sampler)
-        if first or changed & _ON_FACETS or equation.linear and changed & _IN_CELLS:
+        if first or changed & _IN_CELLS:
+            self._read_operators()
+        if self._obstacles and (first or changed & {"lower", "upper"}):
+            with collective_errors(self.cells.comm):
+                self._bounds = list(map(self._obstacles.bounds, self.blocks))
+        if first or changed & _ON_FACETS or not equation.controls and changed & _IN_CELLS:
             self._linearise(keep_facet_term=not (first or changed & {"A", *_ON_FACETS}))
 
+    def _read_operators(self) -> None:
+        if self.equation.controls:
+            self._table = self._true_table = ControlTable(self, self._inner)
+            self.gammas = [1.0] * len(self.blocks)
+            self._add_diffusion()
+            return
+        with collective_errors(self.cells.comm):
+            sampled = [self._inner(block, None) for block in self.blocks]
+        self.gammas = [cellwise_if_constant(self.factor(active)) for active in sampled]
+        self._entries = [
+            list(map(cellwise_if_constant, self.entries(active))) for active in sampled
+        ]
+        terms = [Terms.from_entries(each, self.cells.dim) for each in self._entries]
+        self._operators = [
+            Integrand(
+                self._element, block.rule, block.determinant, pulled_back(block, each), each.f, {}
+            )
+            for block, each in zip(self.blocks, terms)
+        ]
+
+    def _add_diffusion(self) -> None:
+        self._table = self._true_table
+        if self._artificial and self._artificial.in_use:
+            sampler = sampler_for(self.equation, self.cells, True, self._artificial)
+            sampler.weighted = False
+            self._table = ControlTable(self, sampler)
+
     def _linearise(self, keep_facet_term: bool = False) -> None:
-        """Put the data into the form, with the controls that are best for `pair`."""
-        gammas: list[Values] = []
+        """Put the data into the form, with the controls and the contact that are best for
+        `pair`."""
+        gammas, self._contact = list(self.gammas), list[np.ndarray]()
 
         def sample(block: Block) -> Vector:
-            if not self.equation.linear:
-                gammas.append(1.0)
-                return self._table.entries(block, self._doubt * self.accuracy)
-            active = self.sampler(block, None)
-            gammas.append(cellwise_if_constant(self.factor(active)))
-            return self.entries(active)
+            i = self.blocks.index(block)
+            if self.equation.controls:
+                entries = self._table.entries(block, self._doubt * self.accuracy)
+            else:
+                entries = self._entries[i]
+            if not self._obstacles:
+                return entries
+            terms, contact = Terms.from_entries(entries, self.cells.dim), self._contact_on(i)
+            self._contact.append(contact)
+            mu, touched = (
+                self._obstacles.mu(block, self.gammas[i]),
+                touched_values(contact, *self._bounds[i]),
+            )
+            gammas[i] = gammas[i] * (contact == 0)
+            return [*in_contact(terms, contact, mu, touched).entries(), *entries]
 
         self._frozen = keep_facet_term
         self.set_data(sample)

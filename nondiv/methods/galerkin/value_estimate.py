@@ -25,7 +25,7 @@ from nondiv.methods.common.dirichlet import JUMP_REACH
 from nondiv.methods.galerkin.adjoint import ROUGHLY, AdjointSolver, CellwiseNorms, point_loads
 from nondiv.methods.galerkin.cell_residuals import ResidualMasses, cell_masses, unit_load_residual
 from nondiv.methods.galerkin.drift_traps import unresolved_traps
-from nondiv.methods.galerkin.facet_residuals import facet_masses
+from nondiv.methods.galerkin.facet_residuals import facet_masses, with_obstacles
 from nondiv.methods.galerkin.form import GalerkinForm
 from nondiv.methods.galerkin.local_error import CellMeans
 from nondiv.support.parallel import Comm, allreduce, anywhere, global_max, normalised
@@ -43,7 +43,7 @@ class _Residual(NamedTuple):
     Attributes:
         cell_vectors: The form on each cell's test functions. Once assembled, it holds what the
             linear solve and the policy iteration have left.
-        gaps: The largest error of u on each cell's boundary facets.
+        gaps: The largest error of u on each cell's boundary facets, or beyond an obstacle.
     """
 
     inside: ResidualMasses
@@ -60,7 +60,7 @@ def estimate_galerkin(
     values, derivatives = form.residuals()
     gaps = form.dirichlet.gaps(pair) + pair.curved_gaps(form.exterior)
     inside = cell_masses(form, values, sampler, means)
-    facets = facet_masses(form, derivatives, gaps)
+    facets, gaps = with_obstacles(form, facet_masses(form, derivatives, gaps), gaps, means)
     residual = _Residual(inside, facets, form.integrands.cell_vectors(values, derivatives), gaps)
     del values, derivatives
     squares = eta_squared(form, inside.mass + facets.mass, gaps, means)
