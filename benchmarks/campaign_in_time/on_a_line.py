@@ -106,10 +106,16 @@ def _by_euler(line: Line, outputs: list[float], cells: int, steps: int) -> np.nd
 
 def solution(line: Line, points: np.ndarray, outputs: list[float]) -> np.ndarray:
     """u at these times and points, from a fine grid and from one half as fine: (2, times, points).
-    Euler's steps are extrapolated."""
-    results = []
-    for cells, steps in ((4000, 400), (2000, 200)):
+    Euler's steps are extrapolated. Far in a tail that needs short steps, so they are shortened
+    while the two differ by over 1%."""
+
+    def extrapolated(cells: int, steps: int) -> np.ndarray:
         short, long = (_by_euler(line, outputs, cells, count) for count in (steps, steps // 2))
         x = np.linspace(0, 1, cells + 1)
-        results.append([np.interp(points, x, row) for row in 2 * short - long])
-    return np.array(results)
+        return np.array([np.interp(points, x, row) for row in 2 * short - long])
+
+    for steps in (400, 6400):
+        fine, coarse = extrapolated(4000, steps), extrapolated(2000, steps // 2)
+        if np.abs(fine - coarse).max() <= 0.01 * np.abs(fine).max():
+            break
+    return np.array([fine, coarse])
