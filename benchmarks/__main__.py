@@ -110,10 +110,18 @@ def evolution() -> None:
             compare(f"{name} to {1 / size:g}, against {WEIGHTED_RELEASE}", ours, theirs, 10)
     ours = _evolved("heston*", 1000)
     for shape in ("default", "tuned"):
-        theirs = measure(f"quantlib:{shape}", 1)
+        theirs = measure(f"quantlib:heston:{shape}", 1)
         compare(f"The Heston put, against QuantLib's {shape} grids", ours, theirs, 1, value=2e-4)
     few, many = (measure("periods", count, 1) for count in (10, 100))
     print(f"Ten times the steps take {many['bytes'] / few['bytes']:.2f}× the memory (target 1)")
+
+
+def obstacles() -> None:
+    for name, size, target in (("american_put", 10_000, 0.5), ("american_heston", 1000, 1)):
+        ours, theirs = _evolved(f"{name}*", size), measure(f"quantlib:{name}:default", 1)
+        compare(f"{name} to {1 / size:g}, against QuantLib", ours, theirs, target, value=4e-3)
+    steps = [measure("membrane", size, 100)["iterations"] for size in (10_000, 100_000)]
+    print(f"The most policy steps a level, on ten times the unknowns: {steps} (target under 10)")
 
 
 def peers() -> None:
@@ -171,6 +179,7 @@ BENCHMARKS = {
         values,
         release,
         evolution,
+        obstacles,
         anisotropy,
         ranks,
         cold,

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 import nondiv
-from benchmarks import evolutions, peers
+from benchmarks import evolutions, peers, stationary
 from nondiv.gallery import paper
 
 Answer = dict[str, Any]
@@ -137,6 +137,16 @@ def evolution(name: str, inverse_tol: int) -> Answer:
         "value": lambda: solution.evaluate(case.point),
         "right": case.value,
         "margin": case.margin,
+    }
+
+
+def membrane(_: str, max_dofs: int) -> Answer:
+    result = nondiv.adapt(stationary.hemisphere(), value_tol=1e-9, max_dofs=max_dofs)
+    return {
+        "bound": result.solution.value_estimate,
+        "ndof": result.solution.ndof,
+        "iterations": max(level.policy_iterations for level in result.history),
+        "value": lambda: result.solution.evaluate([0, 0]),
     }
 
 
