@@ -133,9 +133,7 @@ class TimeLoop:
                     f"Refinement stops, since {_REASONS[reason]}.{advice}",
                 )
             with self._level_on(best.on) as level:
-                self._march(
-                    level, best.on.grid, start, history[history.index(best) - 1], settle=True
-                )
+                self._march(level, best.on.grid, start, history[: history.index(best)], settle=True)
 
     def _levels(self, on: MeshAndSteps, start: Checkpoint, history: list[_Past]) -> None:
         refiner, failures = Refiner(self.equation.region, self.max_dofs), 0
@@ -146,7 +144,7 @@ class TimeLoop:
             on = replace(on, grid=on.grid.at_most(longest))
             try:
                 with self._level_on(on) as level:
-                    found = self._march(level, on.grid, start, history[-1], settle=False)
+                    found = self._march(level, on.grid, start, history, settle=False)
                     if (
                         not self._pending
                         or start.functions
@@ -177,15 +175,21 @@ class TimeLoop:
         return TimeLevel(self.equation, self.method, on.mesh.level_mesh.cells, self.at)
 
     def _march(
-        self, level: TimeLevel, grid: TimeGrid, start: Checkpoint, last: _Past, settle: bool
+        self,
+        level: TimeLevel,
+        grid: TimeGrid,
+        start: Checkpoint,
+        history: list[_Past],
+        settle: bool,
     ) -> Indicators:
-        """Take all steps, after the `last` level. With `settle`, solutions are handed out whatever
+        """Take all steps, after these levels. With `settle`, solutions are handed out whatever
         their estimates."""
-        self._begin(level, start, last, len(grid))
+        self._begin(level, start, history[-1], len(grid))
+        best = min(each.estimate for each in history)
         found, wanted = Indicators(level, grid), set(self._pending)
         for long in grid:
             level.advance(long)
-            if level.main.leftover > last.estimate and not settle:
+            if level.main.leftover > best and not settle:
                 raise ConvergenceError("Policy iteration does not converge.", [])
             found.add_step(long)
             self._progress.show(long.end, self._level, level.main.ndof)

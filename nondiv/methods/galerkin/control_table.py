@@ -38,9 +38,12 @@ class _Table:
         operators = [pulled_back(block, terms) for terms in controls]
         # The coefficients of the derivatives on the reference cell, by Basix's index; and last, −f.
         rows = {i: _stacked([L[i] for L in operators], block) for i in operators[0]}
-        self._diffusion = sum(
+        # By its own trace, so that a cell's shape prefers none of two controls of equal strength.
+        traces = _stacked([terms.trace for terms in controls], block)
+        on_reference = sum(
             rows[basix.index(*axis)] for axis in 2 * np.eye(block.cells.dim, dtype=int)
         )
+        self._diffusion = traces * np.max(on_reference, axis=0) / (traces.max(axis=0) + 1e-300)
         self._basis, self._shape = tabulated(element, block.rule), block.shape
         rows[len(self._basis)] = -self._entries[-1]
         # What the controls share is summed once.
