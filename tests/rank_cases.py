@@ -41,7 +41,7 @@ numbers = {}
 for name, (problem, method, size) in CASES.items():
     result = nondiv.adapt(problem, method, max_dofs=size)
     numbers[name] = [n for v in result.history for n in (v.ndof, v.estimator, v.error_estimate)]
-    numbers[name].append(float(result.solution.evaluate(problem.domain.dim * [0.4])))
+    numbers[name].append(np.ravel(result.solution.evaluate(problem.domain.dim * [0.4])).item())
 
 plain = nondiv.Problem(grid(2), A2, -1.0)
 aimed = nondiv.adapt(plain, tol=2e-3).history
