@@ -207,7 +207,7 @@ def american_put() -> Case:
 
 
 def uncertain_butterfly() -> Case:
-    """Its least price. The value is that of Pooley, Forsyth and Vetzal (2003)."""
+    """Its least price. The value is a reference figure of four decimals."""
     controls = [nondiv.Control(**_one_asset(each, 0.1)) for each in (0.15, 0.25)]
     problem = nondiv.BellmanProblem(
         nondiv.Grid([0, 300]), controls, sense="inf", boundary=[nondiv.Free("left")]
@@ -237,7 +237,7 @@ AMERICAN_HESTON = {"kappa": 5.0, "theta": 0.16, "sigma": 0.9, "rho": 0.1, "rate"
 
 
 def american_heston() -> Case:
-    """A put. The value is that of Ikonen and Toivanen (2008)."""
+    """A put. The value is a reference figure, which QuantLib confirms to 1e-3."""
 
     def payoff(x: Any) -> Any:
         return _positive_part(10 - x[0])

@@ -50,9 +50,7 @@ from nondiv.support.types import Values, Vector
 _PASS = 1e-5  # The accuracy of each iterative solve for u. Two of them reach 1e-10.
 _MOST_PASSES = 6  # Two or three do, unless rounding has nearly taken a weakly held constant.
 _FIRST_SOLVE = 1e-7  # Of u, for the error that is predicted where no estimate is known yet.
-_STIFFER = (
-    4.0  # Of each penalty, against the last. It halves the width of the layer at the contact.
-)
+_STIFFER = 4.0  # Each penalty over the last. It halves the width of the layer at the contact.
 _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
 
 
@@ -164,10 +162,8 @@ class GalerkinForm(Discretisation):
     def set_data(self, sample: Callable[[Block], Vector]) -> None:
         with collective_errors(self.cells.comm):
             entries = [list(map(cellwise_if_constant, sample(block))) for block in self.blocks]
-        dim, width = (
-            self.cells.dim,
-            len(entries[0]) // (1 + bool(self.equation.obstacles)) if entries else 0,
-        )
+        dim = self.cells.dim
+        width = len(entries[0]) // (1 + bool(self.equation.obstacles)) if entries else 0
         self.terms = [Terms.from_entries(each[:width], dim) for each in entries]
         self.unconstrained = [Terms.from_entries(each[-width:], dim) for each in entries]
         if not self._frozen:
