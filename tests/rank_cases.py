@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import ufl
 from support import A2, grid, triangles, wave
 
 import nondiv
@@ -14,6 +15,7 @@ triangle = triangles([(0.0, 0), (1, 0.2), (0.3, 1)], [(0, 1, 2)])
 frame = nondiv.Polygon([(0, 0), (3, 0), (3, 3), (0, 3)], holes=[[(1, 1), (2, 1), (2, 2), (1, 2)]])
 sides = [nondiv.Robin("top", 1.0), nondiv.Oblique("left", [-1, 0.3])]
 stretches = [nondiv.Control(np.diag(d), -1.0) for d in ([1, 0.3], [0.3, 1])]
+layer = nondiv.Problem(nondiv.Grid([0, 1]), 0.01, lambda x: ufl.sin(9 * x[0]), b=1.0)
 CASES = {
     "mixed": (gallery.experiment2(), nondiv.Mixed(), 800),
     "ties": (nondiv.Problem(hexagon, np.eye(2), 1.0), nondiv.Gradient(2), 1000),
@@ -34,7 +36,7 @@ CASES = {
     "galerkin bellman": (nondiv.BellmanProblem(frame, stretches), None, 2000),
     "galerkin one cell": (nondiv.Problem(triangle, A2, exact=wave), nondiv.Galerkin(), 500),
     "galerkin ball": (nondiv.Problem(nondiv.Ball(), 1.0, 1.0), nondiv.Galerkin(2), 4000),
-    "interval": (nondiv.Problem(nondiv.Grid([0, 1]), 0.01, -1.0, b=1.0), None, 100),
+    "interval": (layer, None, 200),
     "ball": (nondiv.Problem(nondiv.Ball(), 1.0, 1.0), nondiv.Weighted(1), 4000),
 }
 numbers = {}
