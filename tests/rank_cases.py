@@ -36,7 +36,7 @@ CASES = {
     "galerkin bellman": (nondiv.BellmanProblem(frame, stretches), None, 2000),
     "galerkin one cell": (nondiv.Problem(triangle, A2, exact=wave), nondiv.Galerkin(), 500),
     "galerkin ball": (nondiv.Problem(nondiv.Ball(), 1.0, 1.0), nondiv.Galerkin(2), 4000),
-    "interval": (layer, None, 200),
+    "interval": (layer, None, 100),
     "ball": (nondiv.Problem(nondiv.Ball(), 1.0, 1.0), nondiv.Weighted(1), 4000),
 }
 numbers = {}
