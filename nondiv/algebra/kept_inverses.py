@@ -1,9 +1,11 @@
 """The inverses of the matrices μM − K of a time integrator, for the last few shifts μ."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 
+from nondiv.algebra.assembly import CellMatrices
 from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.algebra.solver import Inverse, LinearSolver
 
@@ -32,18 +34,21 @@ class KeptInverses:
                 return each.inverse
         return None
 
-    def add(self, shift: float, problem: LinearProblem) -> Inverse:
-        """That of the problem's matrix, which is given by cells."""
+    def add(
+        self, shift: float, matrices: CellMatrices, problem: Callable[[CellMatrices], LinearProblem]
+    ) -> Inverse:
+        """That of these matrices' sum. The `problem` is stated only if a new analysis is needed."""
         if len(self._kept) == _KEPT or self._kept and self._kept[0].shift is None:
             oldest = self._kept[0]
-            if oldest.inverse.renew(problem.matrix[0, 0]):
+            if oldest.inverse.renew(matrices):
                 oldest.shift = shift
                 self._kept.append(self._kept.pop(0))
                 return oldest.inverse
             self._kept.pop(0).stack.close()
         stack = ExitStack()
-        self._kept.append(_Kept(shift, stack.enter_context(self._solver.inverse(problem)), stack))
-        return self._kept[-1].inverse
+        inverse = stack.enter_context(self._solver.inverse(problem(matrices)))
+        self._kept.append(_Kept(shift, inverse, stack))
+        return inverse
 
     def outdate(self) -> None:
         """The matrices have changed."""

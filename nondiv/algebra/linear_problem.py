@@ -65,7 +65,8 @@ class LinearProblem:
         multigrid_difficulty: About how many times the usual number of iterations multigrid will
             take.
         restart: Of GMRES, which keeps about so many vectors.
-        reused: Whether the matrix will serve dozens of solves.
+        reused: Whether the matrix will serve dozens of solves, or its pattern dozens of matrices.
+            It must be that of a single unknown whose constraint only drops coefficients.
     """
 
     unknowns: Sequence[Unknown]

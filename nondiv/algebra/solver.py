@@ -46,7 +46,9 @@ class Inverse:
 
     def renew(self, matrices: CellMatrices) -> bool:
         """Become the inverse of another matrix, if the analysis of this one serves for it."""
-        return self._system.direct and self._system.refill(matrices)
+        if self._system.refillable:
+            self._system.refill(matrices)
+        return self._system.refillable
 
 
 def _reason(ksp: PETSc.KSP) -> str:

@@ -14,13 +14,13 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
-from nondiv.algebra.assembly import CellMatrices, assemble_cell_matrices
+from nondiv.algebra.assembly import CellMatrices, assemble_cell_matrices, fill, preallocated_matrix
 from nondiv.algebra.constraints import distributed_matrix
 from nondiv.algebra.jit import compiled
 from nondiv.algebra.linear_problem import FacetTerms, LinearProblem
 from nondiv.support.errors import NondivError
 from nondiv.support.limits import failed_allocation
-from nondiv.support.parallel import anywhere, everywhere
+from nondiv.support.parallel import anywhere
 from nondiv.support.tensors import GENERIC_DIRECTION
 
 
@@ -52,6 +52,7 @@ class System(ExitStack):
         self.scales: list[PETSc.Vec] = []
         self.solver: PETSc.KSP = None
         self.kind, self.transposed = "direct", False
+        self.refillable = False
         self.verified = False  # Whether a solve with this matrix has passed its check.
 
     def __exit__(
@@ -97,6 +98,7 @@ class System(ExitStack):
     def assemble(self) -> None:
         """Make the `blocks` and the `rhs`."""
         problem = self.problem
+        self.refillable = problem.reused and self.direct
         loads = [self._load(i) for i in range(len(self.unknowns))]
         for (i, j), form in problem.matrix.items():
             self.blocks[i, j] = self._matrix(i, j, form, loads[i])
@@ -110,24 +112,13 @@ class System(ExitStack):
         self._scale()
         self._solver_parts = self.enter_context(ExitStack())
 
-    def refill(self, matrices: CellMatrices) -> bool:
-        """For a single unknown whose constraint only drops coefficients: take these matrices' sum,
-        unless that has another pattern. The scaling stays."""
-        old, new = (
-            self.blocks[0, 0],
-            assemble_cell_matrices(self.unknowns[0].function.function_space, matrices),
-        )
-        # SciPy drops an entry that cancels.
-        same = everywhere(
-            self.comm, all(map(np.array_equal, old.getValuesCSR()[:2], new.getValuesCSR()[:2]))
-        )
-        if same:
-            new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            old.diagonalScale(self.scales[0], self.scales[0])
-            self._fix_dropped(0, old)
-            self.verified = False
-        new.destroy()
-        return same
+    def refill(self, matrices: CellMatrices) -> None:
+        """If it is `refillable`: take these matrices' sum. The scaling stays."""
+        matrix = self.blocks[0, 0]
+        fill(matrix, self.unknowns[0].function.function_space, matrices)
+        matrix.diagonalScale(self.scales[0], self.scales[0])
+        self._fix_dropped(0, matrix)
+        self.verified = False
 
     def _coefficients(self, i: int, cells: np.ndarray) -> np.ndarray:
         """The local numbers of the cells' coefficients of an unknown."""
@@ -163,6 +154,9 @@ class System(ExitStack):
             # Insertion by blocks takes less than half the time.
             kind = "baij" if i == j and space.dofmap.bs > 1 else "aij"
             K = self.keep(petsc.assemble_matrix(compiled(form, self.comm), kind=kind))
+        elif self.refillable:
+            K = self.keep(preallocated_matrix(space))
+            fill(K, space, form)
         else:
             K = self.keep(assemble_cell_matrices(space, form))
         for terms in self.problem.facet_terms:
@@ -171,7 +165,8 @@ class System(ExitStack):
             K.setValuesLocalRCV(rows, columns, values.reshape(len(rows), -1), addv=True)
         K.assemble()
         K.convert("aij")
-        without_inodes(K)
+        if not self.refillable:  # They halve the time of PETSc's ordering.
+            without_inodes(K)
         if load is not None:
             guess = self.keep(K.createVecRight())
             guess.array[:] = -self.unknowns[j].function.x.array[: guess.local_size]

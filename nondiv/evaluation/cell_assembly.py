@@ -45,7 +45,6 @@ def _summed(arrays: Iterator[np.ndarray]) -> np.ndarray:
     return reduce(operator.iadd, arrays)
 
 
-@lru_cache(maxsize=256)
 def _products(element: Element, rule: Rule, test: int, trial: int, summed: bool) -> np.ndarray:
     """Of two derivatives of the basis, with the weights: (points or their sum, functions²)."""
     table = tabulated(element, rule)
@@ -54,6 +53,11 @@ def _products(element: Element, rule: Rule, test: int, trial: int, summed: bool)
         products[..., 0] = -products[..., 1:].sum(axis=2)
     products = products.reshape(len(products), -1)
     return products.sum(axis=0, keepdims=True) if summed else products
+
+
+@lru_cache(maxsize=8)
+def _stacked_products(element: Element, rule: Rule, *terms: tuple[int, int, bool]) -> np.ndarray:
+    return np.vstack([_products(element, rule, *each) for each in terms])
 
 
 @dataclass(frozen=True)
@@ -98,10 +102,12 @@ class Integrand:
 
     def matrices(self) -> np.ndarray:
         """∫ weight·Pu·Qv on each cell, for all basis functions: (cells, v × u)."""
-        coefficients, tables = [], []
-        for test, left in self.Q.items():
-            for trial, right in self.P.items():
-                coefficients.append(self.weight * left * right)
-                uniform = len(coefficients[-1]) == 1
-                tables.append(_products(self.element, self.rule, test, trial, uniform))
-        return np.vstack(coefficients).T @ np.vstack(tables)
+        coefficients = {
+            (test, trial): weighted * right
+            for test, left in self.Q.items()
+            for weighted in [self.weight * left]
+            for trial, right in self.P.items()
+        }
+        terms = ((*pair, len(rows) == 1) for pair, rows in coefficients.items())
+        table = _stacked_products(self.element, self.rule, *terms)
+        return np.concatenate(list(coefficients.values())).T @ table

@@ -138,7 +138,7 @@ class TimeLevel(ExitStack):
         def within(before: np.ndarray, time: float, shift: float, guess: np.ndarray) -> np.ndarray:
             return solve(before, long.data_time(time), shift, guess)
 
-        length, first = long.length / count, SDIRK if self._equation.linear else EULER
+        length, first = long.length / count, EULER if self._equation.controls else SDIRK
         for done in range(count):
             state = step(within, state, long.start + done * length, length, first)
         return state

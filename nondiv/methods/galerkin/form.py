@@ -53,6 +53,9 @@ _FIRST_SOLVE = 1e-7  # Of u, for the error that is predicted where no estimate i
 _STIFFER = 4.0  # Each penalty over the last. It halves the width of the layer at the contact.
 _RESTART = 12  # In 2D, longer would take as much memory as the matrix, and save few iterations.
 
+type Residuals = tuple[list[np.ndarray], list[np.ndarray]]
+"""For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
+
 
 @dataclass(frozen=True)
 class CellIntegrands:
@@ -163,7 +166,7 @@ class GalerkinForm(Discretisation):
         with collective_errors(self.cells.comm):
             entries = [list(map(cellwise_if_constant, sample(block))) for block in self.blocks]
         dim = self.cells.dim
-        width = len(entries[0]) // (1 + bool(self.equation.obstacles)) if entries else 0
+        width = len(upper(dim)) + dim + 2  # With obstacles there are always b and c.
         self.terms = [Terms.from_entries(each[:width], dim) for each in entries]
         self.unconstrained = [Terms.from_entries(each[-width:], dim) for each in entries]
         if not self._frozen:
@@ -181,6 +184,10 @@ class GalerkinForm(Discretisation):
     def data(self, block: Block) -> Terms:
         return self.terms[self.blocks.index(block)]
 
+    def reactions(self) -> list[Values]:
+        """For each block, γc; or μ, where an obstacle is touched."""
+        return [0.0 if terms.c is None else terms.c for terms in self.terms]
+
     def freeze_facet_term(self) -> None:
         """Keep a_e from now on. The form jumps with it, which can make policies cycle."""
         self._frozen = True
@@ -189,8 +196,8 @@ class GalerkinForm(Discretisation):
         """Those of u on the block: (nodes, cells)."""
         return self.pair.u.x.array.take(self.nodes[:, block.index[0] : block.index[-1] + 1])
 
-    def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """For each block: γ(Lu − f) within its cells, and their own ∂ₙu on their facets."""
+    def residuals(self) -> Residuals:
+        """Those of u."""
         nodal = list(map(self.nodal_values, self.blocks))
         inside = [inner.residual(u) for inner, u in zip(self.integrands.in_cells, nodal)]
         return inside, [outer.residual(u) for outer, u in zip(self.integrands.on_facets, nodal)]

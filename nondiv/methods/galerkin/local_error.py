@@ -20,19 +20,12 @@ class CellMeans:
     def __init__(self, form: GalerkinForm, absorption: np.ndarray | None = None) -> None:
         self._cells, self._degree, dim = form.cells, form.order, form.cells.dim
         rows = []
-        for block, terms, free in zip(form.blocks, form.terms, form.unconstrained):
+        for block, c, free in zip(form.blocks, form.reactions(), form.unconstrained):
             # In time, or without diffusion, the drift carries a local error off.
-            carried = free.b is not None and (absorption is not None or form.equation.degenerate)
-            rate = (
-                np.min(
-                    drift_rate(block, free.b, form.order) + np.zeros(block.shape),
-                    axis=0,
-                    keepdims=True,
-                )
-                if free.b and carried
-                else 0.0
-            )
-            entries = [*flatten(free.A), rate + (0.0 if terms.c is None else terms.c)]
+            if free.b is not None and (absorption is not None or form.equation.degenerate):
+                rates = np.broadcast_to(drift_rate(block, free.b, form.order), block.shape)
+                c = c + rates.min(axis=0, keepdims=True)
+            entries = [*flatten(free.A), c]
             rows.append(np.broadcast_arrays(*map(cell_mean, entries), block.index)[:-1])
         means = join_blocks(rows, dim * dim + 1)
         A, self.reaction = (

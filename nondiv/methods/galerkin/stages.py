@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
+from nondiv.algebra.assembly import CellMatrices
 from nondiv.algebra.kept_inverses import KeptInverses
 from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.algebra.solver import Inverse, LinearSolver
@@ -23,10 +24,11 @@ from nondiv.meshes.cells import Cells
 from nondiv.methods.common.discretisation import Formulation
 from nondiv.methods.common.stages import StageSolver
 from nondiv.methods.galerkin.artificial_diffusion import ArtificialDiffusion
-from nondiv.methods.galerkin.contact import ObstacleSampler, contact_of, in_contact, touched_values
+from nondiv.methods.galerkin.contact import ObstacleSampler
 from nondiv.methods.galerkin.control_table import ControlTable
-from nondiv.methods.galerkin.form import GalerkinForm, pulled_back
-from nondiv.support.parallel import collective_errors, everywhere, global_max
+from nondiv.methods.galerkin.form import GalerkinForm, Residuals, pulled_back
+from nondiv.methods.galerkin.stage_contact import StageContact
+from nondiv.support.parallel import collective_errors, global_max
 from nondiv.support.types import Values, Vector
 
 _REUSE = 30.0  # A factorisation serves dozens of solves, so it pays up to larger sizes.
@@ -56,12 +58,11 @@ class StageForm(GalerkinForm, StageSolver):
 
     Attributes:
         gammas: For each block, γ.
-        masses: Likewise, γu times the form's test functions, where no obstacle is touched.
         fixed: Whether the matrix depends on μ alone.
     """
 
     gammas: list[Values]
-    masses: list[Integrand]
+    _contact: StageContact | None
 
     def __init__(self, method: Formulation, degree: int, equation: Equation, cells: Cells) -> None:
         super().__init__(method, equation, cells, degree)
@@ -69,8 +70,10 @@ class StageForm(GalerkinForm, StageSolver):
         self.pair = _Evolving(self.pair.u, None, self._rate)
         self._expand = orthonormal_expansion(self._element, cells.type)[0]
         self._solver, self.sampler = LinearSolver(), self.make_sampler()
-        self._obstacles = self.sampler if isinstance(self.sampler, ObstacleSampler) else None
-        self._inner = self._obstacles.inner if self._obstacles else self.sampler
+        self._contact, self._inner = None, self.sampler
+        if isinstance(self.sampler, ObstacleSampler):
+            self._contact, self._inner = StageContact(self, self.sampler), self.sampler.inner
+        self._residuals: Residuals | None = None
         artificial = ArtificialDiffusion(equation, cells) if equation.controls else None
         self._artificial = artificial if artificial and artificial.needed else None
         self._inverses = KeptInverses(self._solver)
@@ -90,8 +93,8 @@ class StageForm(GalerkinForm, StageSolver):
         self, before: np.ndarray, time: float, shift: float, guess: np.ndarray
     ) -> np.ndarray:
         u, before = self.pair.u, at_nodes(before, self._element)
-        if self._obstacles:
-            self._obstacles.shift = shift
+        if self._contact:
+            self._contact.sampler.shift = shift
         self._start(None if self.fixed else guess, time)
         if self._artificial and self._artificial.mark(guess, self.order, self.accuracy):
             self._add_diffusion()
@@ -103,17 +106,17 @@ class StageForm(GalerkinForm, StageSolver):
                 shift * (before - u.x.array[self.nodes])
             )
             self._inverse(shift)(self.assembled(load), u, _ITERATIVE, False)
+            self._follow(before, shift)
         else:
             self._iterate(before, shift)
-        self.iterations, nodal = self._solver.iterations, u.x.array[self.nodes]
-        self._rate[:] = shift * (nodal - before)
-        return nodal.T @ self._expand.T
+        self.iterations = self._solver.iterations
+        return u.x.array[self.nodes].T @ self._expand.T
 
     def linearise_at(self, u: np.ndarray, time: float) -> None:
         """Take the operator of this time and this solution, for `solve_linearised`."""
         if self._time is None or not self.fixed:
-            self._rate[:] = 0.0
             self._start(u, time)
+            self._follow(self.pair.u.x.array[self.nodes], 0.0)
             self._linearise()
             self._inverses.outdate()
 
@@ -127,15 +130,21 @@ class StageForm(GalerkinForm, StageSolver):
         self._inverse(shift)(self.assembled(load), self._work, _ITERATIVE, adjoint)
         return self._work.x.array[self.nodes].T @ self._expand.T
 
-    def residuals(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def residuals(self) -> Residuals:
         """With ∂ₜu, and with the controls and the contact that are best now."""
+        if self._residuals is None:
+            self._residuals = self._unconstrained_residuals()
+        return self._residuals
+
+    def reactions(self) -> list[Values]:
+        if self._contact is None:
+            return super().reactions()
+        return list(map(np.where, self._contact.free, super().reactions(), self._contact.mu))
+
+    def _unconstrained_residuals(self) -> Residuals:
         nodal = list(map(self.nodal_values, self.blocks))
         with collective_errors(self.cells.comm):
             inside = list(map(self._unconstrained_residual, range(len(nodal)), nodal))
-        if self._obstacles:
-            inside = [
-                np.clip(r, *self._branches(i, u)) for i, (r, u) in enumerate(zip(inside, nodal))
-            ]
         return inside, [term.residual(u) for term, u in zip(self.integrands.on_facets, nodal)]
 
     def _unconstrained_residual(self, i: int, u: np.ndarray) -> np.ndarray:
@@ -148,13 +157,6 @@ class StageForm(GalerkinForm, StageSolver):
         )
         return residual - self.gammas[i] * block.polynomials(self._element, self._rate)
 
-    def _branches(self, i: int, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """μ(φ − u) and μ(ψ − u) there."""
-        assert self._obstacles is not None
-        block, (lower, upper) = self.blocks[i], self._bounds[i]
-        mu, values = self._obstacles.mu(block, self.gammas[i]), block.basis(self.pair.u) @ u
-        return mu * (lower - values), mu * (upper - values)
-
     def artificial_load(self) -> Values:
         """As each cell's vector, the size of what artificial diffusion has added to the last
         stage."""
@@ -165,7 +167,7 @@ class StageForm(GalerkinForm, StageSolver):
                 np.abs(self._table.residual(b) - self._true_table.residual(b)) for b in self.blocks
             ]
         return join_blocks(
-            [term.moments(r) for term, r in zip(self.masses, added)], len(self.nodes)
+            [term.moments(r) for term, r in zip(self.integrands.in_cells, added)], len(self.nodes)
         )
 
     @property
@@ -176,18 +178,18 @@ class StageForm(GalerkinForm, StageSolver):
         """Until a correction is within the accuracy, and shows that the error is too."""
         u, linear = self.pair.u, self.equation.controls is None
         last, renewed, settled = None, 0, False
-        self._follow_contact(before, shift)
+        self._follow(before, shift)
         for done in range(1, _MOST_ITERATIONS + 1):
             old, self.policy_iterations = u.x.array.copy(), 0 if self.equation.linear else done
             fresh = self._inverses.find(shift) is None
-            if fresh and not self.equation.linear:
-                self._linearise(keep_facet_term=linear or renewed > _FREE_MATRICES)
+            if fresh and not linear:
+                self._linearise(keep_facet_term=renewed > _FREE_MATRICES)
             load = self.assembled(self.integrands.cell_vectors(*self.residuals()))
             self._inverse(shift)(load, u, _ITERATIVE, False)
             change = global_max(self.cells.comm, np.abs(u.x.array - old))
             if renewed > 1:  # Full steps can cycle.
                 u.x.array[:] = (old + u.x.array) / 2
-            if self._follow_contact(before, shift):
+            if self._follow(before, shift):
                 # An obstacle that holds u lets it change little, however wrongly it does so.
                 if settled and change <= self.accuracy:
                     return
@@ -203,20 +205,15 @@ class StageForm(GalerkinForm, StageSolver):
                 self._inverses.outdate()
         self.leftover += change if math.isfinite(change) else math.inf
 
-    def _follow_contact(self, before: np.ndarray, shift: float) -> bool:
-        """Set ∂ₜu for the present u. Returns whether its contact set has outdated the matrices."""
+    def _follow(self, before: np.ndarray, shift: float) -> bool:
+        """Set ∂ₜu and the contact for the present u. Returns whether that has outdated the
+        matrices."""
         self._rate[:] = shift * (self.pair.u.x.array[self.nodes] - before)
-        if self._obstacles is None:
-            return False
-        with collective_errors(self.cells.comm):
-            now = list(map(self._contact_on, range(len(self.blocks))))
-        if moved := not everywhere(self.cells.comm, list(map(np.array_equal, now, self._contact))):
+        self._residuals = None
+        moved = bool(self._contact and self._contact.follow(self.residuals()[0], self.gammas))
+        if moved:
             self._inverses.outdate()
         return moved
-
-    def _contact_on(self, i: int) -> np.ndarray:
-        u = self.nodal_values(self.blocks[i])
-        return contact_of(self._unconstrained_residual(i, u), *self._branches(i, u))
 
     def _start(self, guess: np.ndarray | None, time: float) -> None:
         """Read the data that have changed, and give u the guess, or zero, and its boundary
@@ -238,9 +235,8 @@ class StageForm(GalerkinForm, StageSolver):
             self.facet_term.read_conditions(equation.bcs)
         if first or changed & _IN_CELLS:
             self._read_operators()
-        if self._obstacles and (first or changed & {"lower", "upper"}):
-            with collective_errors(self.cells.comm):
-                self._bounds = list(map(self._obstacles.bounds, self.blocks))
+        if self._contact and (first or changed & {"lower", "upper"}):
+            self._contact.read()
         if first or changed & _ON_FACETS or not equation.controls and changed & _IN_CELLS:
             self._linearise(keep_facet_term=not (first or changed & {"A", *_ON_FACETS}))
 
@@ -272,35 +268,25 @@ class StageForm(GalerkinForm, StageSolver):
             self._table = ControlTable(self, sampler)
 
     def _linearise(self, keep_facet_term: bool = False) -> None:
-        """Put the data into the form, with the controls and the contact that are best for
-        `pair`."""
-        gammas, self._contact = list(self.gammas), list[np.ndarray]()
+        """Put the data into the form, with the controls that are best for `pair`."""
 
         def sample(block: Block) -> Vector:
-            i = self.blocks.index(block)
             if self.equation.controls:
-                entries = self._table.entries(block, self._doubt * self.accuracy)
-            else:
-                entries = self._entries[i]
-            if not self._obstacles:
-                return entries
-            terms, contact = Terms.from_entries(entries, self.cells.dim), self._contact_on(i)
-            self._contact.append(contact)
-            mu, touched = (
-                self._obstacles.mu(block, self.gammas[i]),
-                touched_values(contact, *self._bounds[i]),
-            )
-            gammas[i] = gammas[i] * (contact == 0)
-            return [*in_contact(terms, contact, mu, touched).entries(), *entries]
+                return self._table.entries(block, self._doubt * self.accuracy)
+            return self._entries[self.blocks.index(block)]
 
         self._frozen = keep_facet_term
         self.set_data(sample)
-        terms = zip(self.integrands.in_cells, gammas)
-        self.masses = [replace(term, P={0: gamma}, f=0.0) for term, gamma in terms]
 
     def _mass_vectors(self, nodal: np.ndarray, transposed: bool = False) -> np.ndarray:
-        masses = [replace(m, P=m.Q, Q=m.P) for m in self.masses] if transposed else self.masses
-        vectors = [m.vectors(m.apply(nodal[:, b.index])) for m, b in zip(masses, self.blocks)]
+        """γu times the form's test functions, where no obstacle is touched."""
+        gammas, vectors = self.gammas, []
+        if self._contact:
+            gammas = list(map(np.multiply, gammas, self._contact.free))
+        for block, term, gamma in zip(self.blocks, self.integrands.in_cells, gammas):
+            P, Q = (term.Q, {0: gamma}) if transposed else ({0: gamma}, term.Q)
+            mass = Integrand(term.element, term.rule, term.weight, P, 0.0, Q)
+            vectors.append(mass.vectors(mass.apply(nodal[:, block.index])))
         return join_blocks(vectors, len(nodal))
 
     def _inverse(self, shift: float) -> Inverse:
@@ -310,16 +296,19 @@ class StageForm(GalerkinForm, StageSolver):
 
         def matrices() -> Iterator[np.ndarray]:
             shifted = [
-                replace(term, P=term.P | {0: term.P.get(0, 0.0) - shift * mass.P[0]})
-                for term, mass in zip(self.integrands.in_cells, self.masses)
+                replace(term, P=term.P | {0: term.P.get(0, 0.0) - shift * gamma})
+                for term, gamma in zip(self.integrands.in_cells, self.gammas)
             ]
-            return replace(self.integrands, in_cells=shifted).matrices()
+            in_cells = self._contact.applied(shifted) if self._contact else shifted
+            return replace(self.integrands, in_cells=in_cells).matrices()
 
+        return self._inverses.add(shift, matrices, self._linear_problem)
+
+    def _linear_problem(self, matrices: CellMatrices) -> LinearProblem:
         symmetric, difficulty = self._symmetric, _REUSE * self.multigrid_difficulty
-        problem = LinearProblem(
+        return LinearProblem(
             [self._u.unknown()], {(0, 0): matrices}, {}, symmetric, (), difficulty, reused=True
         )
-        return self._inverses.add(shift, problem)
 
     @cached_property
     def _work(self) -> fem.Function:
