@@ -113,9 +113,10 @@ class System(ExitStack):
         self._solver_parts = self.enter_context(ExitStack())
 
     def refill(self, matrices: CellMatrices) -> None:
-        """If it is `refillable`: take these matrices' sum. The scaling stays."""
+        """If it is `refillable`: take these matrices' sum."""
         matrix = self.blocks[0, 0]
         fill(matrix, self.unknowns[0].function.function_space, matrices)
+        self._set_scale(0, matrix, self.scales[0])
         matrix.diagonalScale(self.scales[0], self.scales[0])
         self._fix_dropped(0, matrix)
         self.verified = False
@@ -199,10 +200,8 @@ class System(ExitStack):
             if (i, i) not in self.blocks:
                 self.schur_blocks[i] = self._schur(i)
             diagonal.append(self.blocks.get((i, i)) or self.schur_blocks[i])
-            scale = self.keep(diagonal[i].getDiagonal())
-            size = np.abs(scale.array)
-            scale.array[:] = np.where(size > 0, size, 1.0) ** -0.5
-            scale.array[self._dropped(i)] = 0.0
+            scale = self.keep(diagonal[i].createVecLeft())
+            self._set_scale(i, diagonal[i], scale)
             self.scales.append(scale)
             self.rhs[i].pointwiseMult(self.rhs[i], scale)
         for (i, j), block in [
@@ -212,6 +211,11 @@ class System(ExitStack):
             block.diagonalScale(self.scales[i], self.scales[j])
         for i, block in enumerate(diagonal):
             self._fix_dropped(i, block)
+
+    def _set_scale(self, i: int, block: PETSc.Mat, scale: PETSc.Vec) -> None:
+        size = np.abs(block.getDiagonal(scale).array)
+        scale.array[:] = np.where(size > 0, size, 1.0) ** -0.5
+        scale.array[self._dropped(i)] = 0.0
 
     def _fix_dropped(self, i: int, block: PETSc.Mat) -> None:
         entries = block.getDiagonal()
