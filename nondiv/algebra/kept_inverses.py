@@ -9,8 +9,6 @@ from nondiv.algebra.assembly import CellMatrices
 from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.algebra.solver import Inverse, LinearSolver
 
-_KEPT = 2  # For a step, and for one that is twice as long.
-
 
 @dataclass
 class _Kept:
@@ -20,17 +18,16 @@ class _Kept:
 
 
 class KeptInverses:
-    """A new one takes over the analysis of one that is no longer needed. Everything is
-    collective."""
+    """At most `count`. A new one takes over the analysis of one that is outdated, or else of that
+    with the farthest shift. Everything is collective."""
 
-    def __init__(self, solver: LinearSolver) -> None:
-        self._solver, self._kept = solver, list[_Kept]()
+    def __init__(self, solver: LinearSolver, count: int) -> None:
+        self._solver, self._count, self._kept = solver, count, list[_Kept]()
 
     def find(self, shift: float) -> Inverse | None:
         """The one for this shift, if there is one."""
-        for i, each in enumerate(self._kept):
+        for each in self._kept:
             if each.shift and math.isclose(each.shift, shift):
-                self._kept.append(self._kept.pop(i))
                 return each.inverse
         return None
 
@@ -38,13 +35,13 @@ class KeptInverses:
         self, shift: float, matrices: CellMatrices, problem: Callable[[CellMatrices], LinearProblem]
     ) -> Inverse:
         """That of these matrices' sum. The `problem` is stated only if a new analysis is needed."""
-        if len(self._kept) == _KEPT or self._kept and self._kept[0].shift is None:
-            oldest = self._kept[0]
-            if oldest.inverse.renew(matrices):
-                oldest.shift = shift
-                self._kept.append(self._kept.pop(0))
-                return oldest.inverse
-            self._kept.pop(0).stack.close()
+        self._kept.sort(key=lambda k: abs(math.log2(k.shift / shift)) if k.shift else math.inf)
+        if len(self._kept) == self._count or self._kept and self._kept[-1].shift is None:
+            spare = self._kept[-1]
+            if spare.inverse.renew(matrices):
+                spare.shift = shift
+                return spare.inverse
+            self._kept.pop().stack.close()
         stack = ExitStack()
         inverse = stack.enter_context(self._solver.inverse(problem(matrices)))
         self._kept.append(_Kept(shift, inverse, stack))

@@ -52,7 +52,8 @@ class TimeLevel(ExitStack):
         make, degree = method.stage_solvers()
         self.cells, self._equation, self._at = cells, equation, at
         self.main = self.enter_context(make(equation, cells))
-        self.coarse = self.enter_context(GalerkinStages(Galerkin(degree), degree, equation, cells))
+        coarse = GalerkinStages(Galerkin(degree), degree, equation, cells, lengths=2)
+        self.coarse = self.enter_context(coarse)
         self.element = lagrange(cells, self.main.order)
         self.missed, self.lost = np.zeros(self.coarse.nodes.T.shape), np.zeros(cells.count)
         self.missed_load: Values = 0.0

@@ -189,7 +189,7 @@ class TimeLoop:
         found, wanted = Indicators(level, grid), set(self._pending)
         for long in grid:
             level.advance(long)
-            if level.main.leftover > best and not settle:
+            if max(level.main.leftover, level.coarse.leftover) > best and not settle:
                 raise ConvergenceError("Policy iteration does not converge.", [])
             found.add_step(long)
             self._progress.show(long.end, self._level, level.main.ndof)

@@ -201,7 +201,7 @@ def test_equal_steps_share_a_factorisation_and_nothing_piles_up(monkeypatch):
     assert not [each for each in gc.get_objects() if StageSolver in type(each).__mro__]
 
 
-@pytest.mark.parametrize(("method", "blocks"), [(Galerkin(3), 2), (Weighted(3), 4)], ids=repr)
+@pytest.mark.parametrize(("method", "blocks"), [(Galerkin(3), 1), (Weighted(3), 4)], ids=repr)
 def test_a_new_step_length_frees_an_old_factorisation(method, blocks):
     """With f = −1 between reflecting walls, u = t."""
     problem = Problem(grid(2), A2, -1.0, boundary=WALLS)

@@ -1,5 +1,6 @@
 """Problems from the literature as their users state them, and a slice of the campaign."""
 
+import numpy as np
 import pytest
 
 import nondiv
@@ -34,6 +35,15 @@ def test_the_value_is_right(name, tol, at_point):
     assert result.converged
     error = abs(result.solutions[0].evaluate(case.point) - case.value)
     assert error <= result.value_estimate + case.margin
+
+
+@pytest.mark.parametrize("tol", [1e-2, 2e-3, 5e-4])
+def test_boundary_values_that_move_choose_no_wrong_controls(tol):
+    case, x = evolutions.merton(), np.linspace(0, 4, 41)
+    result = nondiv.evolve(case.problem, case.initial, [case.end], value_tol=tol)
+    assert result.converged
+    values = result.solutions[0].evaluate(x[:, None])
+    assert values == pytest.approx(case.value * np.sqrt(x), abs=tol)
 
 
 @slow

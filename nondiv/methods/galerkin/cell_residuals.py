@@ -69,9 +69,9 @@ def residual_mass(
 def unit_load_residual(form: GalerkinForm, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For γLw = −1 with the last matrix, and w at each cell's nodes: m_T, and the form on each
     cell's test functions. Collective."""
-    integrands, parts = form.solved, [w[:, block.index] for block in form.blocks]
-    inside = [term.apply(x) + 1 for term, x in zip(integrands.in_cells, parts)]
-    derivatives = [term.apply(x) for term, x in zip(integrands.on_facets, parts)]
+    integrands = form.solved
+    inside, derivatives = integrands.apply([w[:, block.index] for block in form.blocks])
+    inside = [each + 1 for each in inside]
     mass = residual_mass(form, integrands, inside, derivatives)
     return mass, integrands.cell_vectors(inside, derivatives)
 

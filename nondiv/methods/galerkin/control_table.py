@@ -44,37 +44,40 @@ class _Table:
             rows[basix.index(*axis)] for axis in 2 * np.eye(block.cells.dim, dtype=int)
         )
         self._diffusion = traces * np.max(on_reference, axis=0) / (traces.max(axis=0) + 1e-300)
-        self._basis, self._shape = tabulated(element, block.rule), block.shape
-        rows[len(self._basis)] = -self._entries[-1]
+        basis = tabulated(element, block.rule)
+        rows[len(basis)] = -self._entries[-1]
         # What the controls share is summed once.
-        self._shared, self._own = (
-            [i for i in rows if (len(rows[i]) == 1) == same] for same in (True, False)
-        )
+        shared, own = ([i for i in rows if (len(rows[i]) == 1) == same] for same in (True, False))
         self._of_shared, self._of_own = (
             np.reshape([rows[i] for i in some], (len(some), count, *block.shape))
-            for some, count in ((self._shared, 1), (self._own, len(controls)))
+            for some, count in ((shared, 1), (own, len(controls)))
         )
+        order = np.array(shared + own)
+        self._basis = np.concatenate([basis, 0 * basis[:1]])[order]
+        self._of_u, self._of_f = (np.flatnonzero(order == i) for i in (0, len(basis)))
 
     def residual(self, u: np.ndarray) -> np.ndarray:
-        factors = self._factors(u)
-        own = np.einsum("dapc,dpc->apc", self._of_own, factors[self._own])
-        shared = np.einsum("dapc,dpc->pc", self._of_shared, factors[self._shared])
+        shared, own = self._parts(u)
         return shared + self._choices.value(own)
 
     def entries(self, u: np.ndarray, doubt: float) -> Vector:
         """`doubt` is the error in the second derivatives on the reference cell."""
-        own = np.einsum("dapc,dpc->apc", self._of_own, self._factors(u)[self._own])
+        own = self._parts(u)[1]
         best = self._choices.choice(own + self._choices.sign * doubt * self._diffusion)[None]
         return [
             (np.take_along_axis(each, best, 0) if len(each) > 1 else each)[0]
             for each in self._entries
         ]
 
-    def _factors(self, u: np.ndarray) -> np.ndarray:
-        factors = np.ones((len(self._basis) + 1, *self._shape))
-        factors[0] = self._basis[0] @ u
-        np.matmul(self._basis[1:], u - u[:1], out=factors[1:-1])
-        return factors
+    def _parts(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of Lu − f: what the controls share, and what each has of its own."""
+        factors, count = self._basis @ (u - u[:1]), len(self._of_shared)
+        factors[self._of_u] += u[0]
+        factors[self._of_f] = 1.0
+        return (
+            np.einsum("dapc,dpc->pc", self._of_shared, factors[:count]),
+            np.einsum("dapc,dpc->apc", self._of_own, factors[count:]),
+        )
 
 
 class ControlTable:

@@ -71,6 +71,11 @@ class CellIntegrands:
         vectors = [inner.vectors(r) - outer.vectors(slope) for inner, r, outer, slope in rows]
         return join_blocks(vectors, self.width)
 
+    def apply(self, nodal: list[np.ndarray]) -> Residuals:
+        """The operators without their loads, on a function with these values on each block."""
+        inside = list(map(Integrand.apply, self.in_cells, nodal))
+        return inside, list(map(Integrand.apply, self.on_facets, nodal))
+
     def matrices(self) -> Iterator[np.ndarray]:
         """Minus those of the form, to have a positive diagonal."""
         return (
@@ -101,7 +106,7 @@ class GalerkinForm(Discretisation):
         self.exterior, self._element = self._spaces.exterior, lagrange(cells, degree)
         self._u = ConstrainedFunction(self._spaces, self._element, vector=False)
         self.ndof, self.pair = self._u.constraint.size, Pair(self._u.function)
-        self.nodes = np.ascontiguousarray(self._u.space.dofmap.list[: cells.count].T)
+        self.nodes = np.ascontiguousarray(self._u.space.dofmap.list[: cells.count].T, np.intp)
         self._frozen = False
 
     def prepare(self, previous: Pair | None) -> None:

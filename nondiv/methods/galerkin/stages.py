@@ -2,7 +2,6 @@
 γ(Lu − f). They are solved by Newton's method, with a matrix that is kept while it serves."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,19 +25,21 @@ from nondiv.methods.common.stages import StageSolver
 from nondiv.methods.galerkin.artificial_diffusion import ArtificialDiffusion
 from nondiv.methods.galerkin.contact import ObstacleSampler
 from nondiv.methods.galerkin.control_table import ControlTable
-from nondiv.methods.galerkin.form import GalerkinForm, Residuals, pulled_back
+from nondiv.methods.galerkin.form import CellIntegrands, GalerkinForm, Residuals, pulled_back
 from nondiv.methods.galerkin.stage_contact import StageContact
 from nondiv.support.parallel import collective_errors, global_max
 from nondiv.support.types import Values, Vector
 
 _REUSE = 30.0  # A factorisation serves dozens of solves, so it pays up to larger sizes.
 _ITERATIVE = 1e-8  # The accuracy of an iterative solve: a thousand stages add no visible error.
-_SLOW = 0.5  # Of two corrections. An iteration that is slower gets a new matrix.
-_NEGLIGIBLE = 0.2  # Of the accuracy. So small a correction ends even an iteration that may be slow.
+# The ratio θ of two corrections: the least that is trusted, the most before a new matrix is made,
+# and what is assumed of a matrix that is slow or untried.
+_FAST, _SLOW, _UNTRIED = 0.25, 0.5, 5 / 6
+_AGEING = 0.8  # The power of θ that a stage hands on, as in Hairer and Wanner's codes.
 _MOST_ITERATIONS = 20  # Five times what a stage takes that converges.
 _FREE_MATRICES = 2  # After so many new ones in a stage, a_e is kept, or the policies could cycle.
 _MORE_DOUBT = 0.1  # With each slow iteration; see `ControlTable.entries`. It costs some accuracy.
-_IN_CELLS, _ON_FACETS = {*"Abcf"}, {"h", "k", "direction"}
+_IN_CELLS, _ON_FACETS, _BOUNDARY_VALUES = {*"Abcf"}, {"h", "k", "direction"}, {"g", "exact"}
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ class _Evolving(Pair):
 class StageForm(GalerkinForm, StageSolver):
     """It holds the last stage's u and ∂ₜu in `pair`.
 
+    Args:
+        lengths: The number of step lengths that take turns. Each keeps a factorisation.
+
     Attributes:
         gammas: For each block, γ.
         fixed: Whether the matrix depends on μ alone.
@@ -64,7 +68,9 @@ class StageForm(GalerkinForm, StageSolver):
     gammas: list[Values]
     _contact: StageContact | None
 
-    def __init__(self, method: Formulation, degree: int, equation: Equation, cells: Cells) -> None:
+    def __init__(
+        self, method: Formulation, degree: int, equation: Equation, cells: Cells, lengths: int = 1
+    ) -> None:
         super().__init__(method, equation, cells, degree)
         self._rate = np.zeros(self.nodes.shape)
         self.pair = _Evolving(self.pair.u, None, self._rate)
@@ -76,12 +82,14 @@ class StageForm(GalerkinForm, StageSolver):
         self._residuals: Residuals | None = None
         artificial = ArtificialDiffusion(equation, cells) if equation.controls else None
         self._artificial = artificial if artificial and artificial.needed else None
-        self._inverses = KeptInverses(self._solver)
+        self._inverses = KeptInverses(self._solver, lengths)
         self.callback(self._inverses.close)
         self._time: float | None = None
         self._doubt = 0.0
+        self._contraction: tuple[Inverse | None, float] = None, _UNTRIED
         self._of_boundary_values: np.ndarray | None = None
         self.fixed = equation.linear and not equation.time_dependent & {*"Abck", "direction"}
+        self._lifts = not equation.linear and bool(equation.time_dependent & _BOUNDARY_VALUES)
 
     @property
     def _weighted(self) -> bool:
@@ -175,17 +183,22 @@ class StageForm(GalerkinForm, StageSolver):
         return Pair(self.pair.u, self._averaged_gradient().function)
 
     def _iterate(self, before: np.ndarray, shift: float) -> None:
-        """Until a correction is within the accuracy, and shows that the error is too."""
+        """Until the error, which is θ/(1 − θ) times the last correction, is within the accuracy."""
         u, linear = self.pair.u, self.equation.controls is None
         last, renewed, settled = None, 0, False
+        tried, theta = self._contraction
+        theta = theta if tried is self._inverses.find(shift) else _UNTRIED
+        self._contraction = None, _UNTRIED
         self._follow(before, shift)
         for done in range(1, _MOST_ITERATIONS + 1):
             old, self.policy_iterations = u.x.array.copy(), 0 if self.equation.linear else done
             fresh = self._inverses.find(shift) is None
             if fresh and not linear:
                 self._linearise(keep_facet_term=renewed > _FREE_MATRICES)
-            load = self.assembled(self.integrands.cell_vectors(*self.residuals()))
-            self._inverse(shift)(load, u, _ITERATIVE, False)
+            load = self.integrands.cell_vectors(*self.residuals())
+            if self._lifts and done == 1:
+                load += self._lift(shift)
+            self._inverse(shift)(self.assembled(load), u, _ITERATIVE, False)
             change = global_max(self.cells.comm, np.abs(u.x.array - old))
             if renewed > 1:  # Full steps can cycle.
                 u.x.array[:] = (old + u.x.array) / 2
@@ -196,14 +209,31 @@ class StageForm(GalerkinForm, StageSolver):
                 last, settled = None, change <= self.accuracy
                 continue
             slow = last is not None and change > _SLOW * last
-            fast = fresh or last is not None and not slow
-            if fresh and linear or change <= self.accuracy * (1 if fast else _NEGLIGIBLE):
+            if fresh or slow:
+                theta = _SLOW if fresh else _UNTRIED
+            elif last:
+                theta = max(change / last, _FAST)
+            if fresh and linear or theta * change <= (1 - theta) * self.accuracy:
+                if not fresh:
+                    self._contraction = self._inverse(shift), min(theta**_AGEING, _UNTRIED)
                 return
             last, renewed = None if slow else change, renewed + slow
             if slow:
                 self._doubt = min(self._doubt + _MORE_DOUBT, 1.0)
                 self._inverses.outdate()
         self.leftover += change if math.isfinite(change) else math.inf
+
+    def _lift(self, shift: float) -> np.ndarray:
+        """Give u its boundary values, and return the linearised change of the cells' vectors. In
+        the guess itself they would make a kink, and so choose controls that are far off."""
+        u = self.pair.u.x.array
+        step = np.where(self._u.prescribed, self.dirichlet.nodal - u, 0.0)
+        u += step
+        integrands, parts = (
+            self._shifted(shift),
+            [step[self.nodes[:, b.index]] for b in self.blocks],
+        )
+        return integrands.cell_vectors(*integrands.apply(parts))
 
     def _follow(self, before: np.ndarray, shift: float) -> bool:
         """Set ∂ₜu and the contact for the present u. Returns whether that has outdated the
@@ -216,21 +246,22 @@ class StageForm(GalerkinForm, StageSolver):
         return moved
 
     def _start(self, guess: np.ndarray | None, time: float) -> None:
-        """Read the data that have changed, and give u the guess, or zero, and its boundary
-        values."""
+        """Read the data that have changed, and give u the guess, or zero; and its boundary values,
+        unless `_lift` does."""
         equation, u, first = self.equation, self.pair.u, self._time is None
         changed = equation.time_dependent if time != self._time else set()
         equation.set_time(time)
         self._time = time
         if first:
             self.prepare(None)
-        elif changed & {"g", "exact"}:
+        elif changed & _BOUNDARY_VALUES:
             self.dirichlet.read()
         if changed:
             self._of_boundary_values = None
         u.x.array[self.nodes] = 0.0 if guess is None else at_nodes(guess, self._element)
         u.x.scatter_forward()
-        np.copyto(u.x.array, self.dirichlet.nodal, where=self._u.prescribed)
+        if not self._lifts:
+            np.copyto(u.x.array, self.dirichlet.nodal, where=self._u.prescribed)
         if changed & _ON_FACETS:
             self.facet_term.read_conditions(equation.bcs)
         if first or changed & _IN_CELLS:
@@ -291,18 +322,18 @@ class StageForm(GalerkinForm, StageSolver):
 
     def _inverse(self, shift: float) -> Inverse:
         """Of the matrix μM − K, which may date from other data or controls."""
-        if inverse := self._inverses.find(shift):
-            return inverse
+        return self._inverses.find(shift) or self._inverses.add(
+            shift, self._shifted(shift).matrices, self._linear_problem
+        )
 
-        def matrices() -> Iterator[np.ndarray]:
-            shifted = [
-                replace(term, P=term.P | {0: term.P.get(0, 0.0) - shift * gamma})
-                for term, gamma in zip(self.integrands.in_cells, self.gammas)
-            ]
-            in_cells = self._contact.applied(shifted) if self._contact else shifted
-            return replace(self.integrands, in_cells=in_cells).matrices()
-
-        return self._inverses.add(shift, matrices, self._linear_problem)
+    def _shifted(self, shift: float) -> CellIntegrands:
+        """Those of K − μM, with the present contact set."""
+        shifted = [
+            replace(term, P=term.P | {0: term.P.get(0, 0.0) - shift * gamma})
+            for term, gamma in zip(self.integrands.in_cells, self.gammas)
+        ]
+        in_cells = self._contact.applied(shifted) if self._contact else shifted
+        return replace(self.integrands, in_cells=in_cells)
 
     def _linear_problem(self, matrices: CellMatrices) -> LinearProblem:
         symmetric, difficulty = self._symmetric, _REUSE * self.multigrid_difficulty
