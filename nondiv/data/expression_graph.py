@@ -174,7 +174,8 @@ class Program:
     def __call__(self, supply: Callable[[Input], np.ndarray]) -> list[Values]:
         """The outputs: arrays, or numbers where they are constant."""
         values = self._known | {slot: supply(key) for key, slot in self.inputs.items()}
-        shape = np.broadcast_shapes(*(np.shape(values[slot]) for slot in self.inputs.values()))
+        shapes = {np.shape(values[slot]) for slot in self.inputs.values()}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         spare: list[np.ndarray] = []  # Reusing arrays is much faster than allocating them.
         with np.errstate(all="ignore"):
             for (slot, (name, arguments)), expired in zip(self.steps.items(), self._expired):

@@ -24,9 +24,11 @@ Evaluator = Callable[..., list[Values]]
 
 
 def _flat_index(function: fem.Function, component: tuple[int, ...]) -> int:
+    if not component:
+        return 0
     if function.ufl_element().is_symmetric:
         return max(component) * (max(component) + 1) // 2 + min(component)
-    return int(np.ravel_multi_index(component, function.ufl_shape)) if component else 0
+    return int(np.ravel_multi_index(component, function.ufl_shape))
 
 
 class Sources:
@@ -40,14 +42,14 @@ class Sources:
         self, index: np.ndarray, x: Coordinates, given: Given | None = None
     ) -> Callable[[Input], np.ndarray]:
         """At the points x of the cells `index`; `given` holds the placeholders' values."""
-
-        @cache
-        def values(source: fem.Function, axis: int | None) -> Vector:
-            return self._readers[source](index, x, axis)
+        read: dict[tuple[fem.Function, int | None], Vector] = {}
 
         def supply(key: Input) -> np.ndarray:
             if key.source in self._readers:
-                return values(key.source, key.axis)[_flat_index(key.source, key.component)]
+                which = key.source, key.axis
+                if which not in read:
+                    read[which] = self._readers[key.source](index, x, key.axis)
+                return read[which][_flat_index(key.source, key.component)]
             entry: Entry = x if key.source is None or given is None else given[key.source]
             for i in key.component:
                 entry = entry[i]

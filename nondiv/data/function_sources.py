@@ -91,7 +91,7 @@ class Time(ufl.Coefficient):
         self.variable = ufl.variable(self)
 
     def on(self, cells: Cells) -> Reader:
-        return lambda index, x, axis: [np.broadcast_to(self.time, x[0].shape)]
+        return lambda index, x, axis: [np.full(x[0].shape, float(self.time))]
 
 
 class PointwiseSource(ufl.Coefficient):

@@ -12,6 +12,7 @@ from nondiv.data.subdivision import Subdivision
 from nondiv.equations.boundary_parts import BoundaryConditions
 from nondiv.estimators.approximation import Pair
 from nondiv.evaluation.blocks import SubcellBlock
+from nondiv.evaluation.cell_assembly import join_blocks
 from nondiv.evaluation.exterior_facets import ExteriorFacets, snap_to_axes
 from nondiv.evaluation.nodes import distances, sum_at_nodes
 from nondiv.evaluation.quadrature_rules import lattice
@@ -51,11 +52,14 @@ class BoundaryValues:
             far = (block for block, _ in exterior.nodes(space, chosen, 2 * inset)) if inset else ()
             pairs = zip_longest(exterior.nodes(space, chosen, inset), far)
             self._nodes += [(evaluate, near, nodes, further) for (near, nodes), further in pairs]
-        table, jumps = self.read(), [np.empty((0, cells.dim))]
-        nodes, values = table[:, 0].astype(int), table[:, 1]
+        self._numbers = join_blocks([nodes.ravel() for _, _, nodes, _ in self._nodes]).astype(int)
+        self._counts = np.maximum(self._summed(np.ones(len(self._numbers))), 1)
+        values, jumps = self.read(), [np.empty((0, cells.dim))]
         span = global_range(cells.comm, values)
         if rough and span > 0:
-            jumps.append(table[np.abs(values - self.nodal[nodes]) > 1e-3 * span, 2:])
+            points = [np.reshape(block.x, (cells.dim, -1)) for _, block, _, _ in self._nodes]
+            apart = np.abs(values - self.nodal[self._numbers]) > 1e-3 * span
+            jumps.append(join_blocks(points, cells.dim).T[apart])
             for _, subdivision, fields in self._parts:
                 if all(isinstance(source, Time) for source in fields.functions):
                     segments = np.array(
@@ -65,20 +69,19 @@ class BoundaryValues:
         self.jumps = allgather(cells.comm, np.vstack(jumps))
 
     def read(self) -> np.ndarray:
-        """Set `nodal`, and give the rows (node, value, point) of each facet's own values."""
-        cells = self._exterior.cells
-        rows = [np.empty((0, 2 + cells.dim))]
-        with collective_errors(cells.comm):
+        """Set `nodal`, and give each facet's own values at its nodes."""
+        parts = []
+        with collective_errors(self._exterior.cells.comm):
             for evaluate, block, nodes, further in self._nodes:
                 (g,) = evaluate(block)
                 g = 2 * g - evaluate(further)[0] if further else g  # Back to the node itself.
-                columns = np.broadcast_arrays(nodes, g, *block.x)
-                rows.append(np.reshape(columns, (len(columns), -1)).T)
-        table = np.vstack(rows)
-        counted = np.column_stack([table[:, 1], np.ones(len(table))])
-        sums = sum_at_nodes(self._space, table[:, 0].astype(int), counted)
-        self.nodal = sums[:, 0] / np.maximum(sums[:, 1], 1)
-        return table
+                parts.append(np.full(nodes.shape, g).ravel())
+        values = join_blocks(parts)
+        self.nodal = self._summed(values) / self._counts
+        return values
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return sum_at_nodes(self._space, self._numbers, values[:, None])[:, 0]
 
     def gaps(self, pair: Pair) -> np.ndarray:
         """For each cell, the largest |u − g| on its Dirichlet facets, as they truly lie."""
