@@ -26,9 +26,7 @@ from nondiv.support.types import Mask
 _VANISHES = 1e-7
 
 
-def _crossings(
-    region: Region, coefficients: Coefficients, exterior: ExteriorFacets, chosen: Mask
-) -> Mask:
+def _crossings(coefficients: Coefficients, exterior: ExteriorFacets, chosen: Mask) -> Mask:
     """For each facet of the `Boundary`, whether A diffuses across it, and whether b points out of
     it: (2, facets). Only the `chosen` ones are looked at. Collective."""
     cells, operators = exterior.cells, coefficients.on(exterior.cells)
@@ -38,8 +36,7 @@ def _crossings(
             chosen[exterior.ancestors], quadrature(simplex(cells.dim - 1), 15)
         ):
             n, inside = block.normal, Block(cells, block.index, quadrature(cells.type, 1))
-            if region.boundary.curved:
-                block.x = list(block.x + block.offsets)
+            block.move_to_boundary()
             for terms, within in zip(operators(block), operators(inside)):
                 # Rounding in n lets the other entries of A in.
                 scale = _VANISHES * quadratic_form(within.A, n) + 1e-14 * invariants(within)[0]
@@ -72,7 +69,7 @@ def check_free_sides(
     if not free.any():
         return
     causes = "A diffuses across it (n·An > 0)", "the drift points out of the domain (b·n > 0)"
-    for facets, cause in zip(_crossings(region, coefficients, exterior, free), causes):
+    for facets, cause in zip(_crossings(coefficients, exterior, free), causes):
         if facets.any():
             raise InputError(
                 f"boundary[{bcs.part[facets][0]}] is Free, but {_side(region, facets)} needs a "
@@ -85,7 +82,7 @@ def suggest_free_sides(
 ) -> None:
     """Warn if g holds by default on a side that needs no condition. Collective."""
     rest = bcs.part == len(bcs.parts) - 1
-    needless = rest & ~_crossings(region, coefficients, exterior, rest).any(axis=0)
+    needless = rest & ~_crossings(coefficients, exterior, rest).any(axis=0)
     if needless.any():
         message = (
             f"The equation needs no condition on {_side(region, needless)}, where n·An = 0 and "

@@ -86,8 +86,7 @@ class Obstacles:
                 for block in exterior.subcell_blocks(
                     subdivision.subcells, quadrature(simplex(cells.dim - 1), 15)
                 ):
-                    if exterior.boundary.curved:
-                        block.x = list(block.x + block.offsets)
+                    block.move_to_boundary()
                     (lower, upper), (g,) = both(block), evaluate(block)
                     _require_below(
                         block, ("lower", np.where(np.isfinite(lower), lower, g)), ("g", g)

@@ -54,6 +54,11 @@ class BoundaryBlock(Block):
         """From the points to the true boundary: (d, points, facets)."""
         return self._on_boundary(self.exterior.boundary.project) - np.array(self.x)
 
+    def move_to_boundary(self) -> None:
+        """From now on, data are read at the points of the true boundary."""
+        if self.exterior.boundary.curved:
+            self.x = list(self.x + self.offsets)
+
     def _on_boundary(self, function: Callable[[np.ndarray, Points], Points]) -> np.ndarray:
         index, points = np.tile(self.exterior.ancestors[self.rows], self.shape[0]), np.array(self.x)
         return function(index, points.reshape(len(points), -1).T).T.reshape(points.shape)
