@@ -20,7 +20,7 @@ test: .venv/ready-test
 	$(TWO_RANKS) --thin -m "not slow"
 
 test-long: .venv/ready-test
-	$(BIN)/python -m pytest -q -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 	$(TWO_RANKS)
 
 campaign: .venv/ready-test

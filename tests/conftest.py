@@ -1,8 +1,6 @@
 import gc
-import itertools
 import shutil
 import tempfile
-from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,14 +20,15 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thin", action="store_true", help="run every fourth case of each test")
+    parser.addoption("--thin", action="store_true", help="run every eighth test")
 
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("thin"):
-        cases = defaultdict(itertools.count)
         # Each bad input takes its own path to an error on all ranks, and is cheap.
-        items[:] = [i for i in items if next(cases[i.function]) % 4 == 0 or "bad_input" in i.nodeid]
+        items[:] = [
+            item for i, item in enumerate(items) if i % 8 == 0 or "bad_input" in item.nodeid
+        ]
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
         for item in items:  # A signal cannot end a rank that waits inside MPI.

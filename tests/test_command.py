@@ -131,7 +131,10 @@ def stop_when(ready, words, how, ranks=1, env=None):
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("method", "how", "first", "second"),
-    [("gradient", signal.SIGKILL, 1, 3), ("bfs", signal.SIGINT, 2, 1)],
+    [
+        pytest.param("gradient", signal.SIGKILL, 1, 3, marks=pytest.mark.slow),
+        ("bfs", signal.SIGINT, 2, 1),
+    ],
 )
 def test_a_stopped_run_resumes_on_other_ranks(folder, method, how, first, second):
     words = ["run", "experiment2", "--method", method, "--out", folder, "--no-figures"]

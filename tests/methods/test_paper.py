@@ -81,7 +81,9 @@ def test_rotation_changes_nothing(method):
     assert turned.error_bound == pytest.approx(plain.error_bound, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", [nondiv.Mixed(), nondiv.BFS()], ids=name)
+@pytest.mark.parametrize(
+    "method", [nondiv.Mixed(), pytest.param(nondiv.BFS(), marks=pytest.mark.slow)], ids=name
+)
 def test_experiment2(method):
     problem = paper.experiment2()
     adaptive = nondiv.adapt(problem, method, marking=nondiv.Doerfler(0.3), max_dofs=35_000)
