@@ -20,7 +20,7 @@ def runs(seed: int) -> Iterator[dict[str, Any]]:
     """For the whole domain, and for one of the points. The tolerance is a share of max |u|."""
     case = problems.draw(seed)
     known, rng = case.reference(), np.random.default_rng(seed)
-    size, hard = np.abs(known[0]).max(), "controls" in case.kind or case.kind == "3D"
+    size, hard = np.abs(known[0]).max(), "controls" in case.kind or case.kind in ("games", "3D")
     # A point at which u is not small.
     one = rng.choice(np.flatnonzero(np.abs(known[0]).max(axis=0) > 0.1 * size))
     for goal, chosen in (("domain", slice(None)), ("point", [one])):
@@ -46,7 +46,7 @@ def main(words: list[str]) -> int:
     if words[:1] == ["--seeds"]:
         print("\n".join(json.dumps(row) for seed in words[1:] for row in runs(int(seed))))
         return 0
-    rows = in_processes(__spec__.parent, int(words[0]) if words else 200, 5)
+    rows = in_processes(__spec__.parent, int(words[0]) if words else len(problems.KINDS), 5)
     for name in ("kind", "goal"):
         for value in dict.fromkeys(row[name] for row in rows):
             print(f"{value}: {summary([row for row in rows if row[name] == value])}")

@@ -19,6 +19,9 @@ type InSpace = Callable[[Any, Any], Any]
 type InTime = Callable[[Any, Any], Any]
 """A function of the library and of t."""
 
+type Obstacle = Callable[[Any, Any, Any], Any]
+"""A function of the library, of x and of t."""
+
 
 @dataclass(frozen=True)
 class Line:
@@ -26,6 +29,7 @@ class Line:
 
     Attributes:
         controls: Pairs of a and b.
+        sense: "sup", "inf", or "inf sup" over two rows of controls that follow each other.
         ends: For each, "Dirichlet", "Neumann", "Robin" with k = 2, or "Free".
         g: u at the right end, if that is Dirichlet's. On the left it is zero.
         breaks: The times at which the data jump.
@@ -41,9 +45,12 @@ class Line:
     pulse: InTime | None = None
     g: InTime | None = None
     breaks: tuple[float, ...] = ()
+    lower: Obstacle | None = None
+    upper: Obstacle | None = None
 
 
 ROBIN = 2.0
+_MOST_POLICIES = 500  # In a step. The edge of a contact set moves by one node with each.
 
 
 def _times(breaks: list[float], count: int) -> np.ndarray:
@@ -76,28 +83,43 @@ def _averaged(function: InSpace, x: np.ndarray) -> np.ndarray:
     return np.mean(function(NUMPY, points) + 0 * points, axis=0)
 
 
+def _policy(values: np.ndarray, sense: str) -> np.ndarray:
+    """The best control at each node."""
+    if sense != "inf sup":
+        return values.argmax(axis=0) if sense == "sup" else values.argmin(axis=0)
+    rows = values.reshape(2, -1, values.shape[1])
+    second = rows[1].max(axis=0) < rows[0].max(axis=0)
+    return np.where(second, rows.shape[1] + rows[1].argmax(axis=0), rows[0].argmax(axis=0))
+
+
 def _by_euler(line: Line, outputs: list[float], cells: int, steps: int) -> np.ndarray:
     x = np.linspace(0, 1, cells + 1)
     stencils, u, nodes = _stencils(line, x), _averaged(line.initial, x), np.arange(cells + 1)
     source = _averaged(line.source, x) if line.source else 0.0
     times = _times(sorted({0.0, *outputs, *(t for t in line.breaks if t < outputs[-1])}), steps)
-    choose, result = np.argmax if line.sense == "sup" else np.argmin, []
+    linear, result = len(stencils) == 1 and not (line.lower or line.upper), []
     for start, end in zip(times, times[1:]):
         length, middle = end - start, (start + end) / 2
         load = u + length * source * (line.pulse(NUMPY, middle) if line.pulse else 1.0)
         scale = length * (line.pace(NUMPY, middle) if line.pace else 1.0)
-        for _ in range(20 if len(stencils) > 1 else 1):
+        lower = line.lower(NUMPY, x, end) if line.lower else -np.inf
+        upper = line.upper(NUMPY, x, end) if line.upper else np.inf
+        for _ in range(1 if linear else _MOST_POLICIES):
             around = np.array([np.roll(u, 1), u, np.roll(u, -1)])
-            policy = choose(np.sum(stencils * around, axis=1), axis=0)
+            policy = _policy(np.sum(stencils * around, axis=1), line.sense)
             rows = -scale * stencils[policy, :, nodes].T
             rows[1] += 1 + length * line.c
             for node, kind in zip((0, -1), line.ends):
                 if kind == "Dirichlet":
                     rows[:, node] = 0, 1, 0
                     load[node] = line.g(NUMPY, end - 1e-9 * length) if node and line.g else 0.0
+            relaxed = u + (load - np.sum(rows * around, axis=0)) / rows[1]
+            held = (relaxed < lower) | (relaxed > upper)
+            rows[:, held] = [[0], [1], [0]]
+            right = np.where(held, np.clip(relaxed, lower, upper), load)
             banded = np.array([np.roll(rows[2], 1), rows[1], np.roll(rows[0], -1)])
-            u, old = solve_banded((1, 1), banded, load, check_finite=False), u
-            if np.abs(u - old).max() < 1e-7:
+            u, old = solve_banded((1, 1), banded, right, check_finite=False), u
+            if np.abs(u - old).max() < (1e-11 if line.lower or line.upper else 1e-7):
                 break
         if end in outputs:
             result.append(u)

@@ -15,7 +15,7 @@ import nondiv
 from benchmarks.campaign import problems as stationary
 from benchmarks.campaign.problems import Rng, log_uniform, turn
 from benchmarks.campaign_in_time import on_a_line
-from benchmarks.campaign_in_time.on_a_line import UFL, InSpace, InTime, Line
+from benchmarks.campaign_in_time.on_a_line import UFL, InSpace, InTime, Line, Obstacle
 
 
 @dataclass(frozen=True)
@@ -140,10 +140,16 @@ def _on_box(rng: Rng, lines: list[Line], times: list[float], product: bool) -> t
     )
     boundary = [condition(axis, side) for axis in range(dim) for side in (0, 1)]
     controls = list(map(control, itertools.product(*(line.controls for line in lines))))
+    options: dict[str, Any] = {"boundary": boundary}
+    for name in ("lower", "upper"):
+        if obstacle := getattr(lead, name):
+            options[name] = datum(lambda s, t, obstacle=obstacle: obstacle(UFL, s[0], t), True)
     if len(controls) == 1:
-        problem = nondiv.Problem(domain, **vars(controls[0]), boundary=boundary)
+        problem = nondiv.Problem(domain, **vars(controls[0]), **options)
+    elif lead.sense == "inf sup":
+        problem = nondiv.IsaacsProblem(domain, [controls[:2], controls[2:]], **options)
     else:
-        problem = nondiv.BellmanProblem(domain, controls, sense=lead.sense, boundary=boundary)
+        problem = nondiv.BellmanProblem(domain, controls, sense=lead.sense, **options)
     combine = math.prod if product else sum
     # Ever closer to the sides, too.
     places = np.vstack([rng.random((1500, dim)), np.sin(np.pi / 2 * rng.random((1500, dim))) ** 2])
@@ -151,7 +157,7 @@ def _on_box(rng: Rng, lines: list[Line], times: list[float], product: bool) -> t
 
     def reference() -> np.ndarray:
         others = [
-            replace(each, c=0.0 if product else lead.c, sense=lead.sense) for each in lines[1:]
+            each if product else replace(each, c=lead.c, sense=lead.sense) for each in lines[1:]
         ]
         fine, coarse = combine(
             map(partial(on_a_line.solution, outputs=times), [lead, *others], places.T)
@@ -186,11 +192,59 @@ def _forced(rng: Rng, times: list[float], controlled: bool = False) -> tuple[Any
         line = replace(
             line, source=lambda lib, x: height * shape(lib, x), pulse=pulse, breaks=breaks
         )
+    return _on_box(rng, [line, _flat(rng)], times, product=True)
+
+
+def _flat(rng: Rng) -> Line:
+    """One whose solution is 1."""
     size = log_uniform(rng, 0.01, 0.3)
-    flat = Line(
+    return Line(
         [(lambda lib, x: size, lambda lib, x: 0.0)], ("Neumann", "Neumann"), lambda lib, x: 1.0
     )
-    return _on_box(rng, [line, flat], times, product=True)
+
+
+def _on_line_or_strip(rng: Rng, line: Line, times: list[float]) -> tuple[Any, ...]:
+    return _on_box(rng, [line, _flat(rng)][: 1 + (rng.random() < 0.3)], times, product=True)
+
+
+def _obstacles(rng: Rng, times: list[float]) -> tuple[Any, ...]:
+    """A payoff with a kink, a tent that grows, or a hill that moves; below u, above it, or both."""
+    line = _line(rng, _ALL_ENDS, controlled=rng.random() < 0.2)
+    # The kinks lie on nodes of the finite differences.
+    at, width = round(rng.uniform(0.35, 0.65), 2), round(rng.uniform(0.08, 0.25), 2)
+    growth, speed, gap = rng.uniform(-0.8, 1), rng.uniform(-0.1, 0.1), rng.uniform(0.1, 0.5)
+    shapes: list[Obstacle] = [
+        lambda lib, x, t: lib.maximum(x / at - 1, 0) * lib.maximum(1 - x, 0) * 4,
+        lambda lib, x, t: lib.maximum(1 - abs(x - at) / width, 0) * (1 + growth * t),
+        lambda lib, x, t: 1 - ((x - at - speed * t) / width) ** 2,
+        lambda lib, x, t: lib.maximum(1 - x / at, 0),
+    ]
+    shape = shapes[rng.integers(len(shapes) - (line.ends[0] == "Dirichlet"))]
+    sides = rng.choice(["lower", "upper", "both"], p=[0.5, 0.2, 0.3])
+    sign = -1.0 if sides == "upper" else 1.0
+    line = replace(
+        line,
+        initial=lambda lib, x: sign * lib.maximum(shape(lib, x, 0.0), 0),
+        c=rng.uniform(0, 1) * (rng.random() < 0.5),
+        **{"upper" if sign < 0 else "lower": lambda lib, x, t: sign * shape(lib, x, t)},
+    )
+    if sides == "both":
+        line = replace(
+            line,
+            upper=lambda lib, x, t: lib.maximum(shape(lib, x, t), 0) + gap,
+            source=lambda lib, x: 2 * lib.sin(6 * x),
+        )
+    return _on_line_or_strip(rng, line, times)
+
+
+def _game(rng: Rng, times: list[float]) -> tuple[Any, ...]:
+    """Each player's two choices change both the diffusion and the drift."""
+    line = _line(rng, _ALL_ENDS, controlled=True)
+    (a, b), *others = line.controls
+    factor = rng.uniform(1.2, 4)
+    controls = [(a, b), *others, (lambda lib, x: factor * a(lib, x), b)]
+    controls = [controls[i] for i in rng.permutation(4)]
+    return _on_line_or_strip(rng, replace(line, controls=controls, sense="inf sup"), times)
 
 
 def _controlled_sum(rng: Rng, times: list[float]) -> tuple[Any, ...]:
@@ -264,12 +318,16 @@ _KINDS: dict[str, Callable[[Rng, list[float]], tuple[Any, ...]]] = {
     "corners": _corners,
     "controls in 2D": _controlled_sum,
     "3D": partial(_product, dim=3),
+    "obstacles": _obstacles,
+    "games": _game,
 }
 _ORDER = ["product", "pulse", "controls", "transport", "corners"]
 _ORDER = [*_ORDER, "product", "pulse", "transport", "controls in 2D", *_ORDER, *_ORDER, "3D"]
+KINDS = 10 * _ORDER + 20 * ["obstacles", "obstacles", "games"]
+"""That of each seed."""
 
 
 def draw(seed: int) -> Case:
-    rng, kind = np.random.default_rng(seed), _ORDER[seed % len(_ORDER)]
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     times = [[1.0], [1.0], [0.5, 1.0], [0.1, 0.4, 1.0]][rng.integers(4)]
     return Case(kind, *_KINDS[kind](rng, times))
