@@ -76,6 +76,15 @@ class Integrand:
     f: Values
     Q: Operator
 
+    def on(self, cells: np.ndarray) -> "Integrand":
+        """On these of its cells."""
+
+        def some(values: Values) -> Values:
+            return np.take(values, cells, axis=-1) if np.ndim(values) else values
+
+        P, Q = ({i: some(a) for i, a in each.items()} for each in (self.P, self.Q))
+        return replace(self, weight=self.weight[..., cells], P=P, f=some(self.f), Q=Q)
+
     def apply(self, u: np.ndarray) -> np.ndarray:
         """Pu at the points."""
         # Derivatives of differences keep the digits that a large constant would take.

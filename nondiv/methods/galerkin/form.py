@@ -71,6 +71,11 @@ class CellIntegrands:
         vectors = [inner.vectors(r) - outer.vectors(slope) for inner, r, outer, slope in rows]
         return join_blocks(vectors, self.width)
 
+    def on(self, cells: list[np.ndarray]) -> "CellIntegrands":
+        """On these cells of each block."""
+        in_cells = list(map(Integrand.on, self.in_cells, cells))
+        return CellIntegrands(in_cells, list(map(Integrand.on, self.on_facets, cells)), self.width)
+
     def apply(self, nodal: list[np.ndarray]) -> Residuals:
         """The operators without their loads, on a function with these values on each block."""
         inside = list(map(Integrand.apply, self.in_cells, nodal))

@@ -7,7 +7,7 @@ import numpy as np
 
 from nondiv.evaluation.cell_assembly import Integrand, Operator
 from nondiv.methods.galerkin.contact import ObstacleSampler, contact_of
-from nondiv.methods.galerkin.form import GalerkinForm
+from nondiv.methods.galerkin.form import CellIntegrands, GalerkinForm
 from nondiv.support.parallel import collective_errors, everywhere
 from nondiv.support.types import Mask, Values
 
@@ -25,6 +25,8 @@ class StageContact:
         self.free: list[Mask] = []
         self.mu: list[np.ndarray] = []
         self._contact: list[np.ndarray] = []
+        self._matrices: list[np.ndarray] = []
+        self._made_for: tuple[CellIntegrands | None, float, list[Mask]] = None, 0.0, []
 
     def read(self) -> None:
         """Take the obstacles as they are now."""
@@ -44,6 +46,19 @@ class StageContact:
         self.free = [each == 0 for each in self._contact]
         same = len(old) == len(self.free) and all(map(np.array_equal, old, self._contact))
         return not everywhere(form.cells.comm, same)
+
+    def matrices(self, integrands: CellIntegrands, shift: float) -> list[np.ndarray]:
+        """Those of these integrands, which are the form's with this shift and the contact. While
+        the data stand, only the cells whose contact has changed are integrated again."""
+        old_data, old_shift, old_free = self._made_for
+        if old_data is self._form.integrands and old_shift == shift:
+            changed = [np.flatnonzero((a != b).any(axis=0)) for a, b in zip(self.free, old_free)]
+            for kept, cells, new in zip(self._matrices, changed, integrands.on(changed).matrices()):
+                kept[cells] = new
+        else:
+            self._matrices = list(integrands.matrices())
+        self._made_for = self._form.integrands, shift, self.free
+        return self._matrices
 
     def applied(self, integrands: list[Integrand]) -> list[Integrand]:
         """With −μu in place of the operator, where there is contact."""

@@ -2,6 +2,7 @@
 γ(Lu − f). They are solved by Newton's method, with a matrix that is kept while it serves."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -322,9 +323,13 @@ class StageForm(GalerkinForm, StageSolver):
 
     def _inverse(self, shift: float) -> Inverse:
         """Of the matrix μM − K, which may date from other data or controls."""
-        return self._inverses.find(shift) or self._inverses.add(
-            shift, self._shifted(shift).matrices, self._linear_problem
-        )
+
+        def matrices() -> Iterable[np.ndarray]:
+            shifted = self._shifted(shift)
+            return self._contact.matrices(shifted, shift) if self._contact else shifted.matrices()
+
+        inverses = self._inverses
+        return inverses.find(shift) or inverses.add(shift, matrices, self._linear_problem)
 
     def _shifted(self, shift: float) -> CellIntegrands:
         """Those of K − μM, with the present contact set."""
