@@ -14,13 +14,15 @@ from benchmarks.campaign.report import in_processes, is_false, summary
 from benchmarks.campaign_in_time import problems
 
 MAX_DOFS = 100_000
+_HARD = ("games", "3D")  # Like controls, and obstacles in 2D, they get wider tolerances.
 
 
 def runs(seed: int) -> Iterator[dict[str, Any]]:
     """For the whole domain, and for one of the points. The tolerance is a share of max |u|."""
     case = problems.draw(seed)
     known, rng = case.reference(), np.random.default_rng(seed)
-    size, hard = np.abs(known[0]).max(), "controls" in case.kind or case.kind in ("games", "3D")
+    size, dim = np.abs(known[0]).max(), case.points.shape[1]
+    hard = dim > 1 if case.kind == "obstacles" else "controls" in case.kind or case.kind in _HARD
     # A point at which u is not small.
     one = rng.choice(np.flatnonzero(np.abs(known[0]).max(axis=0) > 0.1 * size))
     for goal, chosen in (("domain", slice(None)), ("point", [one])):
