@@ -40,10 +40,8 @@ def _crossings(coefficients: Coefficients, exterior: ExteriorFacets, chosen: Mas
             for terms, within in zip(operators(block), operators(inside)):
                 # Rounding in n lets the other entries of A in.
                 scale = _VANISHES * quadratic_form(within.A, n) + 1e-14 * invariants(within)[0]
-                diffuses, drifts = (
-                    quadratic_form(terms.A, n) > scale,
-                    np.zeros(block.shape, dtype=bool),
-                )
+                diffuses = quadratic_form(terms.A, n) > scale
+                drifts = np.zeros(block.shape, dtype=bool)
                 if terms.b is not None:
                     drifts |= dot(terms.b, n) > _VANISHES * dot(
                         list(map(abs, within.b or ())), abs(n)

@@ -53,10 +53,8 @@ class Sampler:
         adjust: Adjust | None = None,
     ) -> None:
         self._equation, self._read = equation, equation.coefficients.on(cells)
-        self._adjust, self.extremes = (
-            adjust or (lambda _, same: same),
-            equation.hypotheses.extremes(principal),
-        )
+        self._adjust = adjust or (lambda _, same: same)
+        self.extremes = equation.hypotheses.extremes(principal)
 
     def operators(self, block: Block) -> list[Terms]:
         """The data of each control on the block."""
@@ -160,10 +158,8 @@ class _Maximising(_Enumerator):
         maximiser = self._controls.maximiser
         assert maximiser is not None
         self._placeholders = maximiser.placeholders
-        self._optimal, self._parameter = (
-            maximiser.coefficients.on(cells),
-            maximiser.parameter.on(cells),
-        )
+        self._optimal = maximiser.coefficients.on(cells)
+        self._parameter = maximiser.parameter.on(cells)
 
     def __call__(self, block: Block, jet: Jet | None) -> ActiveTerms:
         if jet is None:

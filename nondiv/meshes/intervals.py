@@ -15,10 +15,8 @@ _APART = 1e-11  # Of the coordinates. Nearer points are the same, but for roundi
 
 def with_vertices_at_zeros(mesh: Triangulation, level_sets: Sequence[LevelSet]) -> Triangulation:
     """Every rank holds all cells meanwhile. Collective."""
-    ends, origin = (
-        allgather(mesh.comm, np.sort(mesh.corners[..., 0])),
-        allgather(mesh.comm, mesh.origin),
-    )
+    ends = allgather(mesh.comm, np.sort(mesh.corners[..., 0]))
+    origin = allgather(mesh.comm, mesh.origin)
     order = np.argsort(ends[:, 0])
     ends, origin, zeros = ends[order], origin[order], [np.empty(0)]
     samples = np.linspace(ends[:, 0], ends[:, 1], 2 + _SAMPLES // len(ends))[..., None]

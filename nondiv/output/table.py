@@ -67,10 +67,8 @@ class Timetable:
     """A row for each time as it is reached, with u at any `points`."""
 
     def __init__(self, points: Sequence[Sequence[float]] = ()) -> None:
-        self._points, self._names = (
-            points,
-            [f" u{format_point(point)}".rjust(17) for point in points],
-        )
+        self._points = points
+        self._names = [f" u{format_point(point)}".rjust(17) for point in points]
         self._header = [
             f"{'t':>10} {'unknowns':>9} {'max err(u)':>10} {'seconds':>8}{''.join(self._names)}"
         ]

@@ -61,11 +61,9 @@ def longest_step(equation: Equation, cells: Cells, duration: float) -> float:
     would smear u round it, and agree with each other. Collective."""
     if not equation.coefficients.only("b").inputs:
         return math.inf
-    operators, rule, rates = (
-        equation.coefficients.on(cells),
-        quadrature(cells.type, 2),
-        [np.zeros(1)],
-    )
+    operators = equation.coefficients.on(cells)
+    rule = quadrature(cells.type, 2)
+    rates = [np.zeros(1)]
     fit = np.linalg.pinv(rule.points - rule.points.mean(axis=0))
     with collective_errors(cells.comm):
         for block in blocks(cells, rule):

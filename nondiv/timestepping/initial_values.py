@@ -41,10 +41,8 @@ class _Moments:
 
     def __init__(self, initial: Fields, cells: Cells, degree: int) -> None:
         self._evaluate, self._degree = initial.on(cells), degree
-        self._element, count = (
-            orthonormal_element(cells.type, degree),
-            polynomial_count(degree, cells.dim),
-        )
+        self._element = orthonormal_element(cells.type, degree)
+        count = polynomial_count(degree, cells.dim)
         self.count, rule = count + 2, quadrature(cells.type, 2 * degree)
         with collective_errors(cells.comm):
             moments = [

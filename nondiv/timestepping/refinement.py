@@ -61,11 +61,9 @@ class Refiner:
         return MeshAndSteps(mesh, grid)
 
     def _finer(self, mesh: MeshAndMethod, level: TimeLevel, found: Indicators) -> MeshAndMethod:
-        max_growth, on, background = (
-            self._max_dofs / max(level.main.ndof, 1),
-            mesh.level_mesh,
-            mesh.background,
-        )
+        max_growth = self._max_dofs / max(level.main.ndof, 1)
+        on = mesh.level_mesh
+        background = mesh.background
         if max_growth < LEAST_GROWTH:
             raise CannotRefine("max_dofs")
         errors = np.array(

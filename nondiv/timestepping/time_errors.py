@@ -21,8 +21,8 @@ _MARGIN = 1.5  # On a rate of convergence, which is asymptotic.
 
 
 def time_factor(equation: Equation) -> float:
-    """C. Half the steps' length lowers the error fourfold at least; but for a Bellman problem,
-    which starts with Euler's method, it only halves it."""
+    """C. Half the steps' length lowers the error fourfold at least; but where controls or
+    obstacles make u kink in time, it may only halve it."""
     return _MARGIN / 3 if equation.linear else 2.0
 
 

@@ -12,7 +12,7 @@ from nondiv.timestepping.breakpoints import INSET, TimeInterval
 
 _GROUPS = 16  # Of steps, for which indicators are summed; so their memory is bounded.
 _ORDER = 4  # That of the integrator.
-_FIRST_GRADING = 2  # Halvings of a first step by Euler's method, whose error is like its length.
+_FIRST_GRADING = 2  # Halvings of a nonlinear problem's first step, whose error is like its length.
 _MOST_HALVINGS = 3  # In one refinement. Long steps say little of far shorter ones.
 
 

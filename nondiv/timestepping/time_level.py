@@ -73,10 +73,8 @@ class TimeLevel(ExitStack):
         self.start(initial.coefficients, initial.coefficients)
         self.coarse.linearise_at(self.lower.u, 0.0)
         means = initial.error + self.coarse.remains(initial.lost_mass, initial.lost_peak, duration)
-        self.lost, self._carries_error = (
-            initial.lost_mass,
-            global_max(self.cells.comm, means) > negligible,
-        )
+        self.lost = initial.lost_mass
+        self._carries_error = global_max(self.cells.comm, means) > negligible
         self.missed[:, 0] = (
             self._carries_error * means * math.sqrt(basix.cell.volume(self.cells.type))
         )
@@ -94,7 +92,6 @@ class TimeLevel(ExitStack):
             self.lower = self._steps(self.coarse.solve_stage, self.lower, long, 2)
             self.u = self._steps(self.main.solve_stage, self.u, long, 2)
             equation.check_sides(self.coarse.exterior, equation.time_dependent)
-
         self.span = max(self.span, global_max(self.cells.comm, np.abs(self.main.pair.u.x.array)))
 
     def errors(self, time: float) -> TimeErrors:
@@ -163,10 +160,8 @@ class TimeLevel(ExitStack):
 
         hidden = self._equation.has_features_in_space or self._equation.region.boundary.curved
         if hidden and self._searched != (long.group, long.interval):
-            self._searched, self._hidden_load = (
-                (long.group, long.interval),
-                self.coarse.missed_load(),
-            )
+            self._searched = (long.group, long.interval)
+            self._hidden_load = self.coarse.missed_load()
         self.missed_load = self._hidden_load + artificial
         self._carries_error |= hidden or np.ndim(artificial) > 0
         if self._carries_error:

@@ -91,10 +91,8 @@ class TimeLoop:
     def run(self, times: Sequence[float], start: Checkpoint, on_time: OnTime) -> None:
         """Reach each of the times that lies after `start`, or is zero at the very start."""
         self._comm, self._on_time = self.equation.region.comm, on_time
-        self._pending, self._progress = (
-            [t for t in times if t > start.time],
-            Progress(self._comm, times[-1]),
-        )
+        self._pending = [t for t in times if t > start.time]
+        self._progress = Progress(self._comm, times[-1])
         self.equation.set_time(0.0)
         first = first_mesh(self.equation, self.method, times[-1])
         if 0 in times and start.functions is None:

@@ -68,12 +68,10 @@ class Discretisation(ExitStack, ABC):
         self, method: Formulation, equation: Equation, cells: Cells, order: int, hessian_degree: int
     ) -> None:
         super().__init__()
-        self.equation, self.cells, self.order, self.hessian_degree = (
-            equation,
-            cells,
-            order,
-            hessian_degree,
-        )
+        self.equation = equation
+        self.cells = cells
+        self.order = order
+        self.hessian_degree = hessian_degree
         self.cordes, self.scaled = method.constants(equation), method.scaled
         self.coupled = equation.cordes.alpha > 0
         self.by_determinant = self.cordes.formulation == "energy"

@@ -76,10 +76,8 @@ class ObstacleSampler(Sampler):
         if self.penalty is not None:
             u = np.where(np.isfinite(lower), -np.inf, np.inf) if jet is None else jet.u
             contact = np.broadcast_to(1.0 * (u > upper) - (u < lower), block.shape)
-            weight, touched = (
-                self.penalty * np.abs(contact) / factor,
-                touched_values(contact, lower, upper),
-            )
+            weight = self.penalty * np.abs(contact) / factor
+            touched = touched_values(contact, lower, upper)
             penalised = replace(terms, c=terms.c + weight, f=terms.f - weight * touched)
             return replace(active, terms=penalised, unconstrained=terms, contact=contact)
         assert jet is not None

@@ -28,10 +28,8 @@ class CellMeans:
             entries = [*flatten(free.A), c]
             rows.append(np.broadcast_arrays(*map(cell_mean, entries), block.index)[:-1])
         means = join_blocks(rows, dim * dim + 1)
-        A, self.reaction = (
-            means[:-1].reshape(dim, dim, -1),
-            np.maximum(means[-1], 0) + (0.0 if absorption is None else absorption),
-        )
+        A = means[:-1].reshape(dim, dim, -1)
+        self.reaction = np.maximum(means[-1], 0) + (0.0 if absorption is None else absorption)
         self.diffusivity = np.trace(A) / dim
         if form.equation.degenerate:  # A may be zero.
             nominal = self.reaction * form.cells.sizes**2 + 1e-8 * global_max(

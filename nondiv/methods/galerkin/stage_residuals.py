@@ -64,10 +64,8 @@ class GalerkinStages(StageForm):
     def snapshot(self) -> tuple[Pair, Estimate]:
         inside, facets, gaps, means = self._residual(math.inf, searched=bool(self.equation.exact))
         squares = eta_squared(self, inside.mass + facets.mass, gaps, means)
-        estimator, values = (
-            estimator_from(self.cells.comm, squares),
-            ValueEstimate(0.0, gaps, gaps, 0.0),
-        )
+        estimator = estimator_from(self.cells.comm, squares)
+        values = ValueEstimate(0.0, gaps, gaps, 0.0)
         estimate = Estimate(
             squares, estimator, estimator, squares, None, inside.errors, self.cordes, values
         )

@@ -230,10 +230,8 @@ class StageForm(GalerkinForm, StageSolver):
         u = self.pair.u.x.array
         step = np.where(self._u.prescribed, self.dirichlet.nodal - u, 0.0)
         u += step
-        integrands, parts = (
-            self._shifted(shift),
-            [step[self.nodes[:, b.index]] for b in self.blocks],
-        )
+        integrands = self._shifted(shift)
+        parts = [step[self.nodes[:, b.index]] for b in self.blocks]
         return integrands.cell_vectors(*integrands.apply(parts))
 
     def _follow(self, before: np.ndarray, shift: float) -> bool:

@@ -65,10 +65,8 @@ def estimate_galerkin(
     del values, derivatives
     squares = eta_squared(form, inside.mass + facets.mass, gaps, means)
     estimator = estimator_from(cells.comm, squares)
-    of_u, cordes = (
-        _estimate_values(form, residual, means, at),
-        sampler.constants(known, form.cordes),
-    )
+    of_u = _estimate_values(form, residual, means, at)
+    cordes = sampler.constants(known, form.cordes)
     caveat = form.equation.why_no_bound(cordes)
     return Estimate(squares, estimator, estimator, squares, caveat, inside.errors, cordes, of_u)
 
@@ -93,11 +91,9 @@ def local_estimates(
 def _estimate_values(
     form: GalerkinForm, residual: _Residual, means: CellMeans, at: Points | None
 ) -> ValueEstimate:
-    comm, solver, (inside, facets, cell_vectors, gaps) = (
-        form.cells.comm,
-        AdjointSolver(form),
-        residual,
-    )
+    comm = form.cells.comm
+    solver = AdjointSolver(form)
+    inside, facets, cell_vectors, gaps = residual
     u, loads, counted = solver.in_cells(form.pair.u), None, form.dirichlet.resolvable
     if at is not None:
         loads, counted = point_loads(form, at)
