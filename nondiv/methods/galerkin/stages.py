@@ -27,6 +27,7 @@ from nondiv.methods.galerkin.artificial_diffusion import ArtificialDiffusion
 from nondiv.methods.galerkin.contact import ObstacleSampler
 from nondiv.methods.galerkin.control_table import ControlTable
 from nondiv.methods.galerkin.form import CellIntegrands, GalerkinForm, Residuals, pulled_back
+from nondiv.methods.galerkin.kept_load import KeptLoad
 from nondiv.methods.galerkin.stage_contact import StageContact
 from nondiv.support.parallel import collective_errors, global_max
 from nondiv.support.types import Values, Vector
@@ -88,7 +89,6 @@ class StageForm(GalerkinForm, StageSolver):
         self._time: float | None = None
         self._doubt = 0.0
         self._contraction: tuple[Inverse | None, float] = None, _UNTRIED
-        self._of_boundary_values: np.ndarray | None = None
         self.fixed = equation.linear and not equation.time_dependent & {*"Abck", "direction"}
         self._lifts = not equation.linear and bool(equation.time_dependent & _BOUNDARY_VALUES)
 
@@ -109,11 +109,8 @@ class StageForm(GalerkinForm, StageSolver):
             self._add_diffusion()
             self._inverses.outdate()
         if self.fixed:
-            if self._of_boundary_values is None:
-                self._of_boundary_values = self.integrands.cell_vectors(*super().residuals())
-            load = self._of_boundary_values + self._mass_vectors(
-                shift * (before - u.x.array[self.nodes])
-            )
+            load = self._mass_vectors(shift * (before - u.x.array[self.nodes]))
+            self._load.add_to(load)
             self._inverse(shift)(self.assembled(load), u, _ITERATIVE, False)
             self._follow(before, shift)
         else:
@@ -255,8 +252,8 @@ class StageForm(GalerkinForm, StageSolver):
             self.prepare(None)
         elif changed & _BOUNDARY_VALUES:
             self.dirichlet.read()
-        if changed:
-            self._of_boundary_values = None
+        if changed - _BOUNDARY_VALUES:
+            self._load.outdate()
         u.x.array[self.nodes] = 0.0 if guess is None else at_nodes(guess, self._element)
         u.x.scatter_forward()
         if not self._lifts:
@@ -343,6 +340,10 @@ class StageForm(GalerkinForm, StageSolver):
         return LinearProblem(
             [self._u.unknown()], {(0, 0): matrices}, {}, symmetric, (), difficulty, reused=True
         )
+
+    @cached_property
+    def _load(self) -> KeptLoad:
+        return KeptLoad(self, self._u.prescribed)
 
     @cached_property
     def _work(self) -> fem.Function:
