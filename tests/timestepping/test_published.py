@@ -66,7 +66,7 @@ def test_nearly_degenerate_controls_are_right_or_not_met():
 
 @slow
 @pytest.mark.serial
-@pytest.mark.parametrize("seed", [2, 3, 5, 6, 8, 18, 28])
+@pytest.mark.parametrize("seed", [2, 3, 5, 6, 8, 18, 28, 212, 214])
 def test_a_slice_of_the_campaign(seed):
     for row in runs(seed):
         assert row["reason"] == "tol" and row["least"] <= row["estimate"]
