@@ -5,7 +5,9 @@ import pytest
 
 import nondiv
 from benchmarks import evolutions
+from benchmarks.campaign_in_time import problems
 from benchmarks.campaign_in_time.__main__ import runs
+from nondiv.timestepping.time_level import TimeLevel
 
 slow = pytest.mark.slow
 
@@ -44,6 +46,18 @@ def test_boundary_values_that_move_choose_no_wrong_controls(tol):
     assert result.converged
     values = result.solutions[0].evaluate(x[:, None])
     assert values == pytest.approx(case.value * np.sqrt(x), abs=tol)
+
+
+def test_controls_do_not_cycle_with_the_contact_set(monkeypatch):
+    case, advance, leftovers = problems.draw(215), TimeLevel.advance, []
+
+    def watched(level, step):
+        advance(level, step)
+        leftovers.append(level.main.leftover + level.coarse.leftover)
+
+    monkeypatch.setattr(TimeLevel, "advance", watched)
+    nondiv.evolve(case.problem, case.initial, case.times, value_tol=0.04, max_dofs=1000)
+    assert max(leftovers) == 0
 
 
 @slow

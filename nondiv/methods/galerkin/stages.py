@@ -183,7 +183,7 @@ class StageForm(GalerkinForm, StageSolver):
     def _iterate(self, before: np.ndarray, shift: float) -> None:
         """Until the error, which is θ/(1 − θ) times the last correction, is within the accuracy."""
         u, linear = self.pair.u, self.equation.controls is None
-        last, renewed, settled = None, 0, False
+        last, at_last_move, renewed, settled = None, math.inf, 0, False
         tried, theta = self._contraction
         theta = theta if tried is self._inverses.find(shift) else _UNTRIED
         self._contraction = None, _UNTRIED
@@ -204,7 +204,9 @@ class StageForm(GalerkinForm, StageSolver):
                 # An obstacle that holds u lets it change little, however wrongly it does so.
                 if settled and change <= self.accuracy:
                     return
-                last, settled = None, change <= self.accuracy
+                # Controls can cycle together with the contact set, which alone does not.
+                renewed += not linear and change > _SLOW * at_last_move
+                last, at_last_move, settled = None, change, change <= self.accuracy
                 continue
             slow = last is not None and change > _SLOW * last
             if fresh or slow:
