@@ -82,6 +82,30 @@ def test_the_bound_holds_and_the_iteration_does_not_cycle(seed):
     assert all(level.errors.hessian <= level.error_bound for level in result.history)
 
 
+@pytest.mark.parametrize(
+    ("seed", "stopping", "value"), [(0, False, 0.00937), (7, False, 0.05633), (7, True, 0.0852)]
+)
+def test_players_who_choose_the_diffusion_do_not_cycle_in_time(seed, stopping, value):
+    """The values are from explicit central differences on 160² cells."""
+    rng = np.random.default_rng(seed)
+    apex = rng.uniform(0.3, 0.7, 2)
+
+    def control():
+        root = rng.normal(size=(2, 2))
+        A = 0.1 * root @ root.T + 0.05 * np.eye(2)
+        return Control(A, 0.3 * rng.normal(), b=rng.normal(size=2).tolist(), c=0.5)
+
+    def reward(x):
+        return 0.3 - 1.1 * ufl.max_value(abs(x[0] - apex[0]), abs(x[1] - apex[1]))
+
+    rows = [[control(), control()], [control(), control()]]
+    game = IsaacsProblem(nondiv.Grid([0, 1], [0, 1]), rows, lower=reward if stopping else None)
+    goal = {"value_tol": 1e-2, "at": [0.25, 0.25], "max_dofs": 2000}
+    result = nondiv.evolve(game, lambda x: ufl.max_value(reward(x), 0), [0.3], **goal)
+    assert result.converged
+    assert abs(result.solutions[0].evaluate(goal["at"]) - value) < result.value_estimate
+
+
 def test_saving_with_a_borrowing_limit():
     """The wealth x₁ has no diffusion. The value is from upwind differences."""
 

@@ -63,7 +63,7 @@ class _Table:
     def entries(self, u: np.ndarray, doubt: float) -> Vector:
         """`doubt` is the error in the second derivatives on the reference cell."""
         own = self._parts(u)[1]
-        best = self._choices.choice(own + self._choices.sign * doubt * self._diffusion)[None]
+        best = self._choices.choice(own, doubt * self._diffusion)[None]
         return [
             (np.take_along_axis(each, best, 0) if len(each) > 1 else each)[0]
             for each in self._entries
