@@ -58,9 +58,15 @@ class TimeLevel(ExitStack):
         self.missed, self.lost = np.zeros(self.coarse.nodes.T.shape), np.zeros(cells.count)
         self.missed_load: Values = 0.0
         self._hidden_load: Values = 0.0
-        self.span = self._last_jump = 0.0
+        self.span = self._last_jump = self._of_iteration = 0.0
         self._searched: tuple[object, ...] = ()
         self._carries_error = False
+
+    def iterate_to(self, accuracy: float, steps: int) -> None:
+        """Let the iterations of so many steps leave this error. The three solutions may share it,
+        so no estimate is smaller."""
+        self.main.accuracy = self.coarse.accuracy = accuracy / steps
+        self._of_iteration = 0.0 if self.coarse.fixed else accuracy
 
     def start(self, u: np.ndarray, lower: np.ndarray) -> None:
         """From these orthonormal coefficients."""
@@ -110,7 +116,10 @@ class TimeLevel(ExitStack):
         space, in_time, data = (counted * at_nodes(each, self.element) for each in parts)
         local, far = near * local, (np.abs(space) + np.abs(in_time) + np.abs(data)).max(axis=0)
         largest = global_max(self.cells.comm, np.nan_to_num(local + far, nan=np.inf, posinf=np.inf))
-        value, at_points = require_finite(largest + self.main.leftover), self._at is not None
+        value = max(
+            require_finite(largest + self.main.leftover), min(self._of_iteration, self.span)
+        )
+        at_points = self._at is not None
         return TimeErrors(
             space, in_time, data, ValueEstimate(value, local, far, self.span, at_points=at_points)
         )

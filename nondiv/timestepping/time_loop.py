@@ -217,7 +217,7 @@ class TimeLoop:
         # Far above the tolerance, u's own size sets the scale.
         tol = min(self.tol, 0.1 * last.span or math.inf)
         rougher = min(max(last.estimate / (_COARSE * tol), 1.0), _ROUGHER)
-        level.main.accuracy = level.coarse.accuracy = _ITERATION * rougher * tol / steps
+        level.iterate_to(_ITERATION * rougher * tol, steps)
         if start.functions:
             level.start(*start.projected(cells, self.equation.region.boundary))
         else:
