@@ -14,7 +14,8 @@ from benchmarks.campaign.report import in_processes, is_false, summary
 from benchmarks.campaign_in_time import problems
 
 MAX_DOFS = 100_000
-_HARD = ("games", "3D")  # Like controls, and obstacles in 2D, they get wider tolerances.
+# These kinds, and obstacles in 2D, get wider tolerances.
+_HARD = ("controls", "controls in 2D", "games", "3D")
 
 
 def runs(seed: int) -> Iterator[dict[str, Any]]:
@@ -22,7 +23,7 @@ def runs(seed: int) -> Iterator[dict[str, Any]]:
     case = problems.draw(seed)
     known, rng = case.reference(), np.random.default_rng(seed)
     size, dim = np.abs(known[0]).max(), case.points.shape[1]
-    hard = dim > 1 if case.kind == "obstacles" else "controls" in case.kind or case.kind in _HARD
+    hard = case.kind in _HARD or (case.kind == "obstacles" and dim > 1)
     # A point at which u is not small.
     one = rng.choice(np.flatnonzero(np.abs(known[0]).max(axis=0) > 0.1 * size))
     for goal, chosen in (("domain", slice(None)), ("point", [one])):

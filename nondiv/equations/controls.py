@@ -18,7 +18,7 @@ from nondiv.equations.coefficients import Coefficients, Control, read_terms
 from nondiv.equations.operators import Terms
 from nondiv.support import checks
 from nondiv.support.errors import InputError
-from nondiv.support.types import Entry, Expression, Tensor, Values
+from nondiv.support.types import Entry, Expression, Tensor
 
 _MAX_CONTROLS = 5000  # Each is evaluated at every point. For more, a maximiser is the way.
 
@@ -93,13 +93,14 @@ class Controls:
             return values.min(axis=0)
         return reduce(np.minimum, (values[group].max(axis=0) for group in self.groups))
 
-    def choice(self, values: np.ndarray, advantage: Values = 0.0) -> np.ndarray:
+    def choice(self, values: np.ndarray, advantage: np.ndarray | None = None) -> np.ndarray:
         """The operator that attains it, if each has this advantage with every player."""
+        seen = values if advantage is None else values + self.sign * advantage
         if not self.game:
-            return (self.sign * values + advantage).argmax(axis=0)
-        raised = values + advantage
-        inner = np.array([group.start + raised[group].argmax(axis=0) for group in self.groups])
-        outer = np.take_along_axis(values - advantage, inner, 0).argmin(axis=0)
+            return seen.argmax(axis=0) if self.sense == "sup" else seen.argmin(axis=0)
+        inner = np.array([group.start + seen[group].argmax(axis=0) for group in self.groups])
+        seen = values if advantage is None else values - advantage
+        outer = np.take_along_axis(seen, inner, 0).argmin(axis=0)
         return np.take_along_axis(inner, outer[None], 0)[0]
 
 
