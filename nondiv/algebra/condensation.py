@@ -11,12 +11,20 @@ from functools import cache
 
 import basix.ufl
 import numpy as np
-from dolfinx import la
+from dolfinx import fem, la
 
 from nondiv.algebra.assembly import owned_nodes
 from nondiv.algebra.linear_problem import LinearProblem, Unknown
+from nondiv.algebra.solver import Inverse
 from nondiv.support.errors import SolverError
+from nondiv.support.parallel import allreduce
 from nondiv.support.types import Element
+
+_GROWTH = 1e3  # Of a cell's diagonal. It is the factor by which rounding errors grow.
+
+
+class SmallPivotError(SolverError):
+    """Some K_ii is nearly singular, which the whole matrix need not be."""
 
 
 @cache
@@ -36,65 +44,129 @@ def skeleton_element(element: Element) -> Element | None:
 
 
 class Condensation:
-    """Of a problem with one unknown, `CellMatrices` and a `NodalLoad`. Everything is collective.
+    """Of a problem with one unknown and `CellMatrices`. Everything is collective.
 
     Args:
         skeleton: The same unknown in its `skeleton_element`.
 
     Attributes:
-        problem: That for x_b, which starts from the unknown's guess.
+        skeleton: Its function, which starts from the unknown's guess.
+        load, border: Those of the whole problem, if it has them.
     """
 
     def __init__(self, whole: LinearProblem, skeleton: Unknown) -> None:
-        self._whole, self._skeleton = whole.unknowns[0].function, skeleton.function
-        space, nodes = self._skeleton.function_space, owned_nodes(self._whole.function_space)
-        self._nodes, self._width = owned_nodes(space), space.dofmap.bs
-        self._outer, self._inner = np.split(nodes, [self._nodes.shape[1]], axis=1)
-        self._matrices, self._load = whole.matrix[0, 0], self._nodal(whole.load[0]())
-        self._change = la.vector(space.dofmap.index_map, self._width)  # −K_bi K_ii⁻¹ F_i
-        inner, outer = (self._width * each.shape[1] for each in (self._inner, self._outer))
-        self._solved = np.empty((len(nodes), inner, outer + 1))  # K_ii⁻¹(K_ib | F_i)
-        self._in_whole = np.zeros(len(self._change.array) // self._width, dtype=nodes.dtype)
-        self._in_whole[space.dofmap.list] = self._whole.function_space.dofmap.list[
-            :, : self._nodes.shape[1]
-        ]
-        self._skeleton.x.array[:] = self._nodal(self._whole.x.array)[self._in_whole].ravel()
-        matrix, load = {(0, 0): self._schur_complements}, {0: self._condensed_load}
-        self.problem = replace(whole, unknowns=[skeleton], matrix=matrix, load=load)
+        self._whole, self._unknown, self.skeleton = whole, skeleton, skeleton.function
+        guess = whole.unknowns[0].function
+        large, small = guess.function_space, self.skeleton.function_space
+        self._width, count = small.dofmap.bs, small.dofmap.list.shape[1]
+        self._inner = _coefficients(owned_nodes(large)[:, count:], self._width)
+        self._outer = _coefficients(owned_nodes(small), self._width)
+        in_whole = np.zeros((len(self.skeleton.x.array) // self._width, 1), dtype=np.int32)
+        in_whole[small.dofmap.list, 0] = large.dofmap.list[:, :count]
+        self._in_whole = _coefficients(in_whole, self._width).ravel()
+        self.skeleton.x.array[:] = guess.x.array[self._in_whole]
+        cells, inner = self._inner.shape
+        self._inverses = np.empty((cells, inner, inner))
+        # K_ii⁻¹K_ib, and the same for the transpose unless that is the same.
+        self._extensions = np.empty((2 - whole.symmetric, cells, inner, self._outer.shape[1]))
+        self.load = whole.load[0]() if whole.load else None
+        self.border = whole.border and whole.border()
 
-    def expand(self) -> None:
-        """Once `problem` is solved, put x_b and x_i into the whole function."""
-        whole, solved = self._nodal(self._whole.x.array), self._solved
-        whole[self._in_whole] = self._nodal(self._skeleton.x.array)
-        known = whole.take(self._outer, axis=0).swapaxes(1, 2).reshape(solved[:, 0, :-1].shape)
-        inside = solved[..., -1] - np.einsum("cib,cb->ci", solved[..., :-1], known)
-        shape = len(solved), self._width, self._inner.shape[1]
-        whole[self._inner] = inside.reshape(shape).swapaxes(1, 2)
-        self._whole.x.scatter_forward()
+    def problem(self) -> LinearProblem:
+        """That for x_b. Its assembly, which may raise `SmallPivotError`, must come before the other
+        methods are called."""
+        whole = self._whole
+        return replace(
+            whole,
+            unknowns=[self._unknown],
+            matrix={(0, 0): self._schur_complements},
+            load={i: lambda: self.condensed(self.load) for i in whole.load},
+            border=whole.border and (lambda: self.condensed(self.border)),
+        )
 
-    def _nodal(self, array: np.ndarray) -> np.ndarray:
-        return array.reshape(-1, self._width)
+    def condensed(self, load: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """F_b − K_bi K_ii⁻¹ F_i, or the same for the transpose."""
+        extensions = self._extensions[0 if adjoint else -1]
+        parts = np.einsum("cib,ci->cb", extensions, load[self._inner])
+        sums = la.vector(self.skeleton.function_space.dofmap.index_map, self._width)
+        np.add.at(sums.array, self._outer.ravel(), parts.ravel())
+        sums.scatter_reverse(la.InsertMode.add)
+        return load[self._in_whole] - sums.array
+
+    def inner_response(self, load: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """K_ii⁻¹F_i as nodal values, or the same for the transpose."""
+        result, indices = np.zeros(len(load)), "cji,cj->ci" if adjoint else "cij,cj->ci"
+        result[self._inner] = np.einsum(indices, self._inverses, load[self._inner])
+        return result
+
+    def expanded(self, load: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """x_b from the `skeleton` function, and x_i for this load; right at the owned nodes."""
+        result, known = self.inner_response(load, adjoint), self.skeleton.x.array
+        extensions = self._extensions[-1 if adjoint else 0]
+        result[self._inner] -= np.einsum("cib,cb->ci", extensions, known[self._outer])
+        result[self._in_whole] = known
+        return result
 
     def _schur_complements(self) -> Iterator[np.ndarray]:
-        width, outer, start = self._width, self._outer.shape[1], 0
-        size, b, i = outer + self._inner.shape[1], slice(outer), slice(outer, None)
-        for some in self._matrices():
-            K = some.reshape(width, width, -1, size, size)
-            count = K.shape[2]
+        width, start = self._width, 0
+        outer, inner = self._outer.shape[1] // width, self._inner.shape[1] // width
+        b, i = slice(outer), slice(outer, None)
+        for some in self._whole.matrix[0, 0]():
+            K = some.reshape(width, width, -1, outer + inner, outer + inner)
+            count, K_bb, K_bi = K.shape[2], K[..., b, b], _by_cell(K[..., b, i])
             cells = slice(start, start := start + count)
-            load = self._load[self._inner[cells]].swapaxes(1, 2).reshape(count, -1, 1)
-            given = np.concatenate([_by_cell(K[..., i, b]), load], axis=2)
-            self._solved[cells] = _inverses(_by_cell(K[..., i, i])) @ given
-            update = _by_cell(K[..., b, i]) @ self._solved[cells]
-            places = width * self._nodes[cells, None] + np.arange(width)[:, None]
-            np.subtract.at(self._change.array, places.ravel(), update[..., -1].ravel())
-            update = update[..., :-1].reshape(count, width, outer, width, outer)
-            schur = np.subtract(K[..., b, b], update.transpose(1, 3, 0, 2, 4), order="C")
+            self._inverses[cells] = inverses = _inverses(_by_cell(K[..., i, i]))
+            self._extensions[0, cells] = extensions = inverses @ _by_cell(K[..., i, b])
+            if not self._whole.symmetric:
+                self._extensions[1, cells] = (K_bi @ inverses).swapaxes(1, 2)
+            update = K_bi @ extensions
+            diagonals = np.einsum("cjj->cj", update), np.einsum("wwcjj->cwj", K_bb)
+            change, size = (np.abs(each).reshape(count, -1).max(axis=1) for each in diagonals)
+            if not np.all(change <= _GROWTH * size):
+                raise SmallPivotError("A cell's matrix is nearly singular.")
+            update = update.reshape(count, width, outer, width, outer)
+            schur = np.subtract(K_bb, update.transpose(1, 3, 0, 2, 4), order="C")
             yield schur.reshape(width, width, count, -1)
 
-    def _condensed_load(self) -> np.ndarray:
-        self._change.scatter_reverse(la.InsertMode.add)
-        return self._change.array + self._load[self._in_whole].ravel()
+
+class CondensedInverse:
+    """Acts like the `Inverse` of the whole matrix, through that of the condensed one."""
+
+    def __init__(self, condensation: Condensation, inverse: Inverse) -> None:
+        self._condensation, self._inverse = condensation, inverse
+
+    def __call__(
+        self, load: np.ndarray, function: fem.Function, share: float, adjoint: bool
+    ) -> None:
+        self._inverse(*self._condensed(load, adjoint), share, adjoint)
+        self._add(load, function, adjoint)
+
+    def bordered(
+        self, load: np.ndarray, function: fem.Function, share: float, adjoint: bool, total: float
+    ) -> float:
+        """`total` must be zero, except for the `adjoint`."""
+        m = self._condensation.border
+        if adjoint:  # Its row is m, which reaches inside the cells. Its column does not.
+            inside = m @ self._condensation.inner_response(load, adjoint)
+            total -= float(allreduce(function.function_space.mesh.comm, inside))
+        s = self._inverse.bordered(*self._condensed(load, adjoint), share, adjoint, total)
+        self._add(load if adjoint else load - s * m, function, adjoint)
+        return s
+
+    def _condensed(self, load: np.ndarray, adjoint: bool) -> tuple[np.ndarray, fem.Function]:
+        """The load, and a function for the response."""
+        self._condensation.skeleton.x.array[:] = 0.0
+        return self._condensation.condensed(load, adjoint), self._condensation.skeleton
+
+    def _add(self, load: np.ndarray, function: fem.Function, adjoint: bool) -> None:
+        function.x.array[:] += self._condensation.expanded(load, adjoint)
+        function.x.scatter_forward()
+
+
+def _coefficients(nodes: np.ndarray, width: int) -> np.ndarray:
+    """Those at each row's nodes, one component after the other."""
+    numbers = width * nodes[:, None] + np.arange(width)[:, None]
+    return numbers.reshape(len(nodes), width * nodes.shape[1])
 
 
 def _by_cell(blocks: np.ndarray) -> np.ndarray:
@@ -107,4 +179,4 @@ def _inverses(matrices: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
-        raise SolverError("A cell's matrix is singular: check the data and the mesh.") from None
+        raise SmallPivotError("A cell's matrix is singular.") from None

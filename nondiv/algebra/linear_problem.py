@@ -78,7 +78,7 @@ class LinearProblem:
     multigrid_difficulty: float = 1.0
     restart: int = 60
     reused: bool = False
-    border: np.ndarray | None = None
+    border: NodalLoad | None = None
 
     @property
     def saddle(self) -> bool:

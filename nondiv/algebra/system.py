@@ -123,7 +123,7 @@ class System(ExitStack):
             P.multTranspose(load, rhs)
         self._scale()
         if problem.border is not None:
-            load, ones = self.keep(self.reduced(problem.border).copy()), self.ones()
+            load, ones = self.keep(self.reduced(problem.border()).copy()), self.ones()
             make_invertible(self.blocks[0, 0], ones)
             self.borders = [Border(load, ones), Border(ones, load)]
         self._solver_parts = self.enter_context(ExitStack())

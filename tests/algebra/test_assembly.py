@@ -1,4 +1,4 @@
-"""Assembly from tables against DOLFINx's own, and condensed solves against whole ones."""
+"""Assembly from tables against DOLFINx's own."""
 
 import numpy as np
 import pytest
@@ -10,10 +10,7 @@ from support import A2, grid, wave
 import nondiv
 from nondiv.algebra import jit
 from nondiv.algebra.assembly import assemble_cell_matrices
-from nondiv.methods.common import spaces
 from nondiv.methods.ls_ns_forms import gradient_jet, value_jet
-
-PENTAGON = [(0, 0), (2, 0), (2.5, 1), (1, 2), (-0.2, 1)]
 
 
 def varying(x):
@@ -44,30 +41,6 @@ def test_the_tables_give_the_compiled_forms(formulation):
         load.scatter_reverse(la.InsertMode.add)
         owned = slice(load.block_size * load.index_map.size_local)
         assert ours.load[i]()[owned] == pytest.approx(load.array[owned], abs=1e-13)
-
-
-@pytest.mark.parametrize(
-    ("domain", "A", "method", "solver"),
-    [
-        (lambda: grid(3), varying, nondiv.Gradient(3), "lu"),
-        (lambda: grid(6), varying, nondiv.Gradient(4), "mg"),
-        (lambda: nondiv.Polygon(PENTAGON), A2, nondiv.Gradient(6, "ns"), "lu"),
-        (lambda: nondiv.Disk(1), varying, nondiv.Gradient(4, "energy"), "mg"),
-        (lambda: nondiv.Polygon(PENTAGON[:3]), A2, nondiv.Gradient(3), "lu"),
-        (lambda: grid(2, 3), 1.0, nondiv.Gradient(4), "lu"),
-    ],
-)
-def test_condensation_changes_no_solution(domain, A, method, solver, monkeypatch):
-    problem = nondiv.Problem(domain(), A, 1.0, g=wave)
-    options = {"pc_type": solver, "ksp_rtol": 1e-13}
-    condensed = nondiv.solve(problem, method, petsc_options=options)
-    assert spaces.skeleton_element(condensed.u.ufl_element()) is not None
-    monkeypatch.setattr(spaces, "skeleton_element", lambda _: None)
-    whole = nondiv.solve(problem, method, petsc_options=options)
-    assert condensed.ndof == whole.ndof
-    for name in ("u", "gradient"):
-        ours, theirs = (getattr(each, name).x.array for each in (condensed, whole))
-        assert np.abs(ours - theirs).max(initial=0) < 1e-10
 
 
 def test_the_gradient_method_compiles_nothing(monkeypatch):

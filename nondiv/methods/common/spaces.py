@@ -1,15 +1,21 @@
 """Nodal spaces for w and u on simplices, with their boundary conditions."""
 
+from contextlib import ExitStack, suppress
 from functools import cache, cached_property
 
 import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from nondiv.algebra.condensation import Condensation, skeleton_element
+from nondiv.algebra.condensation import (
+    Condensation,
+    CondensedInverse,
+    SmallPivotError,
+    skeleton_element,
+)
 from nondiv.algebra.constraints import Constraint, copying_constraint, nodal_constraint
 from nondiv.algebra.linear_problem import Accuracy, CoarseSpace, LinearProblem, Unknown
-from nondiv.algebra.solver import LinearSolver
+from nondiv.algebra.solver import Inverse, LinearSolver
 from nondiv.data.smooth_data import inward
 from nondiv.equations.equation import Equation
 from nondiv.estimators.approximation import Lift, Pair, SmoothJet
@@ -205,18 +211,32 @@ class ConstrainedFunction:
         self, problem: LinearProblem, solver: LinearSolver, accuracy: Accuracy
     ) -> None:
         """Solve a problem for this function alone, with static condensation where that applies."""
-        if self._skeleton is None or not self._skeleton.constraint.size:
-            solver.solve(problem, accuracy)
-            return
-        condensation = Condensation(problem, self._skeleton.unknown())
-        solver.solve(condensation.problem, accuracy)
-        condensation.expand()
+        if self._skeleton:
+            with suppress(SmallPivotError):
+                condensation = Condensation(problem, self._skeleton.unknown())
+                solver.solve(condensation.problem(), accuracy)
+                self.function.x.array[:] = condensation.expanded(condensation.load)
+                self.function.x.scatter_forward()
+                return
+        solver.solve(problem, accuracy)
+
+    def condensed_inverse(
+        self, problem: LinearProblem, solver: LinearSolver, owner: ExitStack
+    ) -> Inverse | CondensedInverse:
+        """Likewise for `LinearSolver.inverse`. It lasts until the `owner` closes."""
+        if self._skeleton:
+            with suppress(SmallPivotError):
+                condensation = Condensation(problem, self._skeleton.unknown())
+                inverse = owner.enter_context(solver.inverse(condensation.problem()))
+                return CondensedInverse(condensation, inverse)
+        return owner.enter_context(solver.inverse(problem))
 
     @cached_property
     def _skeleton(self) -> "ConstrainedFunction | None":
         element = self.space.ufl_element()
         element = skeleton_element(element.sub_elements[0] if self._vector else element)
-        return element and ConstrainedFunction(self._spaces, element, self._vector)
+        skeleton = element and ConstrainedFunction(self._spaces, element, self._vector)
+        return skeleton if skeleton and skeleton.constraint.size else None
 
     def _coarse(self) -> CoarseSpace:
         linear = ConstrainedFunction(self._spaces, lagrange(self._spaces.cells, 1), self._vector)

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
+from nondiv.algebra.condensation import CondensedInverse
 from nondiv.algebra.linear_problem import Accuracy, LinearProblem
 from nondiv.algebra.solver import Inverse, LinearSolver
 from nondiv.equations.equation import Equation
@@ -68,7 +69,7 @@ class GalerkinForm(Discretisation):
 
     principal = True
     policy_tolerance = 0.02  # The estimate holds the effect of what is left.
-    inverse: Inverse
+    inverse: Inverse | CondensedInverse
     gain_of_a_pass, misses_c_and_k = 1.0, False
 
     def __init__(self, method: Formulation, equation: Equation, cells: Cells, degree: int) -> None:
@@ -196,8 +197,10 @@ class GalerkinForm(Discretisation):
         problem = LinearProblem([self._u.unknown()], matrix, {}, self._symmetric, (), difficulty)
         if self.cells.dim == 2:
             problem = replace(problem, restart=_RESTART)
-        self._border = self._load_of_constant()
-        self.inverse = self.enter_context(solver.inverse(replace(problem, border=self._border)))
+        self._border = border = self._load_of_constant()
+        if border is not None:
+            problem = replace(problem, border=lambda: border)
+        self.inverse = self._u.condensed_inverse(problem, solver, self)
         self._correct(solver, accuracy)
 
     def _load_of_constant(self) -> np.ndarray | None:
