@@ -51,7 +51,7 @@ class Condensation:
 
     Attributes:
         skeleton: Its function, which starts from the unknown's guess.
-        load, border: Those of the whole problem, if it has them.
+        load, border: Those of the whole problem; empty if it has none.
     """
 
     def __init__(self, whole: LinearProblem, skeleton: Unknown) -> None:
@@ -69,8 +69,9 @@ class Condensation:
         self._inverses = np.empty((cells, inner, inner))
         # K_ii⁻¹K_ib, and the same for the transpose unless that is the same.
         self._extensions = np.empty((2 - whole.symmetric, cells, inner, self._outer.shape[1]))
-        self.load = whole.load[0]() if whole.load else None
-        self.border = whole.border and whole.border()
+        self.load, self.border = (
+            np.empty(0) if each is None else each() for each in (whole.load.get(0), whole.border)
+        )
 
     def problem(self) -> LinearProblem:
         """That for x_b. Its assembly, which may raise `SmallPivotError`, must come before the other

@@ -126,31 +126,37 @@ def test_the_density_is_resolved_where_the_average_is_exact_at_once():
     assert density_at(solved(problem, 1e-3), points) == pytest.approx(right, abs=1e-3)
 
 
-def test_two_wells_share_the_mass_across_a_high_barrier():
+def two_wells(a):
+    """With the diffusion a, and the moments of the unscaled density, which is 1 at x = 1."""
+
     def potential(x):
-        return x**4 / 4 - x**2 / 2 + 0.02 * x
+        return x**4 / 4 - x**2 / 2 + a * x
 
     def moment(power):
-        weighted = lambda x: x**power * np.exp(-potential(x) / 0.02)  # noqa: E731
+        weighted = lambda x: x**power * np.exp((potential(1) - potential(x)) / a)  # noqa: E731
         return integrate.quad(weighted, -2, 2, points=[-1, 0, 1])[0]
 
-    problem = Problem(
-        nondiv.Grid([-2, 2]),
-        0.02,
-        lambda x: -x[0],
-        b=lambda x: x[0] - x[0] ** 3 - 0.02,
-        boundary=reflecting(),
-        ergodic=True,
-    )
-    solution, peak = solved(problem, 1e-5, at=()), np.exp(-potential(1) / 0.02) / moment(0)
+    drift = {"b": lambda x: x[0] - x[0] ** 3 - a, "boundary": reflecting()}
+    return Problem(nondiv.Grid([-2, 2]), a, lambda x: -x[0], ergodic=True, **drift), moment
+
+
+def test_two_wells_share_the_mass_across_a_high_barrier():
+    problem, moment = two_wells(0.02)
+    solution = solved(problem, 1e-5, at=())
     assert solution.average == pytest.approx(moment(1) / moment(0), abs=1e-5)
-    assert density_at(solution, 1) == pytest.approx(peak, rel=1e-3)
+    assert density_at(solution, 1) == pytest.approx(1 / moment(0), rel=1e-3)
+
+
+@pytest.mark.parametrize("a", [0.009, 0.008])
+def test_a_barrier_at_the_edge_of_rounding_is_right_or_not_met(a):
+    problem, moment = two_wells(a)
+    result = nondiv.adapt(problem, value_tol=0.1, at=(), max_dofs=2000)
+    error = abs(result.solution.average - moment(1) / moment(0))
+    assert error < result.solution.value_estimate or result.reason == "precision"
 
 
 def test_a_barrier_that_rounding_hides_is_not_met():
-    drift = {"b": lambda x: x[0] - x[0] ** 3 - 0.008, "boundary": reflecting()}
-    problem = Problem(nondiv.Grid([-2, 2]), 0.008, lambda x: -x[0], ergodic=True, **drift)
-    assert not nondiv.adapt(problem, value_tol=0.1, at=(), max_dofs=2000).converged
+    assert not nondiv.adapt(two_wells(0.007)[0], value_tol=0.1, at=(), max_dofs=2000).converged
 
 
 def test_several_closed_sets_are_not_met():

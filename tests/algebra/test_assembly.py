@@ -1,6 +1,5 @@
 """Assembly from tables against DOLFINx's own."""
 
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, la
