@@ -64,6 +64,10 @@ def _with_ghosts(
     return graph.adjacencylist(targets[first].astype(np.int32), starts.astype(np.int32))
 
 
+def _domain(cell: str, degree: int, dim: int) -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=(dim,)))
+
+
 def build_mesh(
     comm: Comm,
     cell: str,
@@ -81,7 +85,7 @@ def build_mesh(
     communicators.require(comm)
     dim = points.shape[1]
     nodes = np.ascontiguousarray(nodes, dtype=np.int64)
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=(dim,)))
+    domain = _domain(cell, degree, dim)
     if comm.size == 1:
         return create_mesh(comm, nodes, domain, points)
     owners = np.full(len(nodes), comm.rank) if ranks is None else ranks
@@ -106,8 +110,7 @@ def build_in_order(comm: Comm, nodes: np.ndarray, points: np.ndarray, ranks: np.
     elements = [fem.coordinate_element(cell, 1)._cpp_object]  # noqa: SLF001
     numbers = np.arange(len(points))
     geometry = cpp.mesh.create_geometry(topology, elements, numbers, flat, points.ravel(), dim)
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(dim,)))
-    return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
+    return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), _domain(name, 1, dim))
 
 
 def mesh_from_cells(

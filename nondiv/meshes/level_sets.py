@@ -5,6 +5,7 @@ from collections.abc import Callable
 import basix
 import numpy as np
 
+from nondiv.meshes.simplex_geometry import box_sides
 from nondiv.support.memory import chunks
 
 LevelSet = Callable[..., np.ndarray]
@@ -53,7 +54,7 @@ def _enlarged(corners: np.ndarray, factor: float) -> np.ndarray:
 def _turns(level_set: LevelSet, corners: np.ndarray) -> np.ndarray:
     """Whether the direction of steepest ascent varies much in and around a cell."""
     points = _enlarged(corners, 2.2)
-    steps = 1e-3 * np.ptp(corners, axis=1).max(axis=1)[:, None, None] * np.eye(2)[:, None, None]
+    steps = 1e-3 * box_sides(corners).max(axis=0)[:, None, None] * np.eye(2)[:, None, None]
     slopes = np.nan_to_num(
         level_set(points + steps, anywhere=True) - level_set(points - steps, anywhere=True),
         posinf=0,

@@ -4,6 +4,7 @@ import numpy as np
 
 from nondiv.meshes.background import BackgroundMesh
 from nondiv.meshes.coordinate_hashes import point_keys
+from nondiv.meshes.simplex_geometry import box_sides
 from nondiv.support.parallel import allgather, allreduce, find_sorted
 from nondiv.support.types import Mask
 
@@ -33,7 +34,7 @@ class VertexDecay:
         """Learn from a level. Returns which of its cells' vertices are keys, and which keys."""
         found, index = find_sorted(self.keys, point_keys(background.corners))
         cell, count = np.nonzero(found)[0], len(self.keys)
-        sizes = np.ptp(background.corners[cell], axis=1).max(axis=1) ** self._dim
+        sizes = box_sides(background.corners[cell]).max(axis=0) ** self._dim
         own = [
             np.bincount(index[found], weights, count)
             for weights in (shares[cell], sizes, np.ones(len(cell)))
