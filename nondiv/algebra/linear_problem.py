@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from nondiv.algebra.assembly import CellMatrices, NodalLoad
 from nondiv.algebra.constraints import Constraint
@@ -41,6 +42,12 @@ class Unknown:
     mean: ufl.Form | None = None
     inexact_mean: bool = False
 
+    def coefficients(self, cells: np.ndarray) -> np.ndarray:
+        """The local numbers of those of these cells."""
+        dofmap = self.function.function_space.dofmap
+        numbers = dofmap.bs * dofmap.list[cells, :, None] + np.arange(dofmap.bs)
+        return numbers.reshape(len(cells), -1).astype(PETSc.IntType)
+
 
 @dataclass(frozen=True)
 class FacetTerms:
@@ -55,6 +62,11 @@ class FacetTerms:
     cells: np.ndarray
     rows: Sequence[np.ndarray]
     data: np.ndarray
+
+    def add_load(self, load: la.Vector, i: int, unknown: Unknown, data: np.ndarray) -> None:
+        """Add rowsᵀ·data to the `load` of the unknown at position i."""
+        values = np.einsum("ctb,ct->cb", self.rows[i], data)
+        np.add.at(load.array, unknown.coefficients(self.cells), values)
 
 
 @dataclass(frozen=True)

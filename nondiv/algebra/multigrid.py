@@ -13,7 +13,7 @@ from nondiv.algebra.coarsening import interpolations
 from nondiv.algebra.constraints import blocked, distributed_matrix
 from nondiv.algebra.direct import DIRECT_UP_TO, lu_options
 from nondiv.algebra.linear_problem import CoarseSpace
-from nondiv.algebra.system import System, without_inodes
+from nondiv.algebra.system import CoarseLevel, System, without_inodes
 
 _DETACHED = 1e-30  # The stiffness of a vertex that copies another. It must not hold its parents.
 _SMOOTHER = {
@@ -50,9 +50,9 @@ def _embedding(fine: fem.FunctionSpace, coarse: fem.FunctionSpace) -> sparse.csr
     return blocked(scalar, fine.dofmap.index_map_bs)
 
 
-def _linear_level(system: System, i: int, coarse: CoarseSpace) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """The interpolation from P1, and the operator there. That level keeps whole nodes: what is
-    fixed is projected out of the interpolation, and gets a stiffness of its own."""
+def _linear_level(system: System, i: int, coarse: CoarseSpace) -> CoarseLevel:
+    """That of P1. It keeps whole nodes: what is fixed is projected out of the interpolation, and
+    gets a stiffness of its own."""
     unknown, comm, keep = system.unknowns[i], system.comm, system.keep
     nodes, width = coarse.space.dofmap.index_map, coarse.space.dofmap.index_map_bs
     owned, start = nodes.size_local * width, nodes.local_range[0] * width
@@ -77,7 +77,7 @@ def _linear_level(system: System, i: int, coarse: CoarseSpace) -> tuple[PETSc.Ma
         free = sparse.diags_array(rows.diagonal(start), format="csr")
         projection = keep(distributed_matrix(comm, rows, owned))
         share = np.where(sources[:owned] == start + np.arange(owned), 1.0, _DETACHED)
-    interpolation = keep(
+    interpolation = system.keep_to_the_end(
         keep(distributed_matrix(comm, embedding, owned, 1, width)).matMult(projection)
     )
 
@@ -85,7 +85,7 @@ def _linear_level(system: System, i: int, coarse: CoarseSpace) -> tuple[PETSc.Ma
     stiffness = keep(galerkin.getDiagonal()).array.reshape(-1, width).sum(axis=1)
     stiffness = np.repeat(np.where(stiffness > 0, stiffness, 1.0), width)
     stiffness = sparse.diags_array(share * stiffness)
-    operator = keep(galerkin.copy())  # Without the product's work arrays.
+    operator = system.keep_to_the_end(galerkin.copy())  # Without the product's work arrays.
     galerkin.destroy()
     fixed = placed((stiffness @ (sparse.eye_array(owned) - free)).tocsr())
     operator.axpy(1.0, fixed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
@@ -93,21 +93,27 @@ def _linear_level(system: System, i: int, coarse: CoarseSpace) -> tuple[PETSc.Ma
     return interpolation, operator
 
 
+def _coarse_levels(system: System, i: int) -> list[CoarseLevel]:
+    make, keep = system.unknowns[i].coarse, system.keep_to_the_end
+    assert make is not None
+    coarse = make()
+    levels, width = [_linear_level(system, i, coarse)], coarse.space.dofmap.index_map_bs
+    for step in interpolations(system.comm, coarse.parents, coarse.weights, width):
+        levels.append((keep(step), keep(levels[-1][1].ptap(step))))
+    for _, operator in levels:
+        without_inodes(operator)
+    return levels
+
+
 class Hierarchy:
-    """The levels below block (i, i) of a system. Collective."""
+    """The levels below block (i, i) of a system, which keeps them for its transpose. Collective."""
 
     def __init__(self, system: System, i: int) -> None:
-        make = system.unknowns[i].coarse
-        assert make is not None
-        self._system, coarse = system, make()
-        self._levels = [_linear_level(system, i, coarse)]
-        width = coarse.space.dofmap.index_map_bs
-        for step in interpolations(system.comm, coarse.parents, coarse.weights, width):
-            self._levels.append((system.keep(step), system.keep(self._levels[-1][1].ptap(step))))
-        for _, operator in self._levels:
-            without_inodes(operator)
-        bottom = lu_options(system.comm)
-        if operator.size[0] > DIRECT_UP_TO[coarse.space.mesh.topology.dim]:
+        if i not in system.coarse_levels:
+            system.coarse_levels[i] = _coarse_levels(system, i)
+        self._system, self._levels = system, system.coarse_levels[i]
+        bottom, operator = lu_options(system.comm), self._levels[-1][1]
+        if operator.size[0] > DIRECT_UP_TO[system.problem.mesh.topology.dim]:
             bottom = _AMG
             if system.problem.symmetric:
                 operator.setOption(PETSc.Mat.Option.SPD, True)

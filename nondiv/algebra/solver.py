@@ -16,6 +16,7 @@ from nondiv.algebra.bordering import Deflation
 from nondiv.algebra.direct import DIRECT_UP_TO, has_mumps
 from nondiv.algebra.linear_problem import Accuracy, FacetTerms, LinearProblem
 from nondiv.algebra.petsc_options import UserOptions, relative_tolerance
+from nondiv.algebra.residual import Residual
 from nondiv.algebra.system import System
 from nondiv.support import memory
 from nondiv.support.errors import InputError, MemoryLimitError, SolverError
@@ -138,7 +139,7 @@ class LinearSolver:
             for function, load in more:
                 system.solver.solve(system.reduced(load), correction)
                 system.add(0, correction.array, function)
-            yield partial(self._solve_again, system)
+            yield partial(self._solve_again, system, Residual(system), rhs, correction)
 
     @contextmanager
     def inverse(self, problem: LinearProblem) -> Iterator[Inverse]:
@@ -188,8 +189,15 @@ class LinearSolver:
                 f"The linear solve with {system.problem.size} unknowns failed ({fault}). {remedy}"
             )
 
-    def _solve_again(self, system: System, terms: Sequence[FacetTerms]) -> None:
-        rhs, correction = system.renewed(terms)
+    def _solve_again(
+        self,
+        system: System,
+        residual: Residual,
+        rhs: PETSc.Vec,
+        correction: PETSc.Vec,
+        terms: Sequence[FacetTerms],
+    ) -> None:
+        residual(terms, rhs)
         system.solver.solve(rhs, correction)
         if system.solver.getConvergedReason() <= 0:
             raise SolverError(

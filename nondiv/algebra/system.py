@@ -1,6 +1,6 @@
 """A block system PᵀKP y = Pᵀ(F − Kx) for the correction y of some constrained functions x."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from types import TracebackType
@@ -24,11 +24,14 @@ from nondiv.algebra.assembly import (
 from nondiv.algebra.bordering import Border, Deflation, make_invertible
 from nondiv.algebra.constraints import distributed_matrix
 from nondiv.algebra.jit import compiled
-from nondiv.algebra.linear_problem import FacetTerms, LinearProblem
+from nondiv.algebra.linear_problem import LinearProblem
 from nondiv.support.errors import NondivError
 from nondiv.support.limits import failed_allocation
 from nondiv.support.parallel import anywhere
 from nondiv.support.tensors import GENERIC_DIRECTION
+
+type CoarseLevel = tuple[PETSc.Mat, PETSc.Mat]
+"""The interpolation from a level of multigrid, and the operator there."""
 
 
 def without_inodes(matrix: PETSc.Mat) -> None:
@@ -58,6 +61,7 @@ class System(ExitStack):
         ]
         self.blocks: dict[tuple[int, int], PETSc.Mat] = {}
         self.schur_blocks: dict[int, PETSc.Mat] = {}
+        self.coarse_levels: dict[int, list[CoarseLevel]] = {}  # Of multigrid, for block (i, i).
         self.scales: list[PETSc.Vec] = []
         self.solver: PETSc.KSP = None
         self.kind, self.transposed = "direct", False
@@ -86,6 +90,11 @@ class System(ExitStack):
         (self._solver_parts if self._for_solver else self).callback(thing.destroy)
         return thing
 
+    def keep_to_the_end(self, thing: PETSc.Object) -> PETSc.Object:
+        """Like `keep`, for what later solvers use too."""
+        self.callback(thing.destroy)
+        return thing
+
     @contextmanager
     def making_solver(self) -> Iterator[None]:
         """What is kept meanwhile goes with the solver, which replaces any earlier one."""
@@ -99,11 +108,17 @@ class System(ExitStack):
     def transpose(self) -> None:
         """For a single unknown. Keeping both, each with its multigrid, would double the memory."""
         self._solver_parts.close()
-        old = self.blocks[0, 0]
-        self.blocks[0, 0] = self.keep(old.transpose(PETSc.Mat()))
-        without_inodes(self.blocks[0, 0])
-        old.destroy()
+        self.blocks[0, 0] = self._transposed(self.blocks[0, 0])
+        for levels in self.coarse_levels.values():  # (PᵀKP)ᵀ = PᵀKᵀP
+            levels[:] = [(step, self._transposed(operator)) for step, operator in levels]
         self.solver, self.transposed = None, not self.transposed
+
+    def _transposed(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """It takes the place of the `matrix`, which is destroyed."""
+        result = self.keep(matrix.transpose(PETSc.Mat()))
+        without_inodes(result)
+        matrix.destroy()
+        return result
 
     def assemble(self) -> None:
         """Make the `blocks` and the `rhs`."""
@@ -112,8 +127,11 @@ class System(ExitStack):
         loads = [self.keep(P.createVecLeft()) for P in self.P]
         for (i, j), form in problem.matrix.items():
             self.blocks[i, j] = self._matrix(i, j, form, loads[i])
-        for i, load in enumerate(loads):
-            load.array[:] += self._load(i)[: load.local_size]
+        for i, load in problem.load.items():
+            loads[i].array[:] += self._assembled(load)[: loads[i].local_size]
+        if anywhere(self.comm, bool(problem.facet_terms)):
+            for i, vector in enumerate(loads):
+                vector.array[:] += self._facet_load(i)[: vector.local_size]
         self.rhs = [self.keep(P.createVecRight()) for P in self.P]
         self._means = {i: self._vector(i, u.mean) for i, u in enumerate(self.unknowns) if u.mean}
         for i, mean in self._means.items():
@@ -143,21 +161,13 @@ class System(ExitStack):
         self._fix_dropped(0, matrix)
         self.verified = False
 
-    def _coefficients(self, i: int, cells: np.ndarray) -> np.ndarray:
-        """The local numbers of the cells' coefficients of an unknown."""
+    def _facet_load(self, i: int) -> np.ndarray:
         dofmap = self.unknowns[i].function.function_space.dofmap
-        numbers = dofmap.bs * dofmap.list[cells, :, None] + np.arange(dofmap.bs)
-        return numbers.reshape(len(cells), -1).astype(PETSc.IntType)
-
-    def _load(self, i: int) -> np.ndarray:
-        extra = fem.Function(self.unknowns[i].function.function_space).x
-        if anywhere(self.comm, bool(self.problem.facet_terms)):
-            for terms in self.problem.facet_terms:
-                values = np.einsum("ctb,ct->cb", terms.rows[i], terms.data)
-                np.add.at(extra.array, self._coefficients(i, terms.cells), values)
-            extra.scatter_reverse(la.InsertMode.add)
-        load = self.problem.load.get(i)
-        return extra.array if load is None else extra.array + self._assembled(load)
+        load = la.vector(dofmap.index_map, dofmap.index_map_bs)
+        for terms in self.problem.facet_terms:
+            terms.add_load(load, i, self.unknowns[i], terms.data)
+        load.scatter_reverse(la.InsertMode.add)
+        return load.array
 
     def _assembled(self, load: ufl.Form | NodalLoad) -> np.ndarray:
         if not isinstance(load, ufl.Form):
@@ -190,7 +200,7 @@ class System(ExitStack):
             K = self.keep(assemble_cell_matrices(test, trial, form))
         for terms in self.problem.facet_terms:
             values = terms.rows[i].transpose(0, 2, 1) @ terms.rows[j]
-            rows, columns = (self._coefficients(n, terms.cells) for n in (i, j))
+            rows, columns = (self.unknowns[n].coefficients(terms.cells) for n in (i, j))
             K.setValuesLocalRCV(rows, columns, values.reshape(len(rows), -1), addv=True)
         K.assemble()
         K.convert("aij")
@@ -292,46 +302,13 @@ class System(ExitStack):
         correction.zeroEntries()
         return rhs, correction
 
-    @cached_property
-    def _residuals(self) -> tuple[list[fem.Form], list[PETSc.Vec], tuple[PETSc.Vec, PETSc.Vec]]:
-        """F − Kx as forms, and vectors to work in."""
-        forms = []
-        for i in range(len(self.unknowns)):
-            row = [
-                (self.unknowns[j].function, a)
-                for (n, j), a in self.problem.matrix.items()
-                if n == i
-            ]
-            load: ufl.Form = self.problem.load.get(i, 0)
-            residual = load - sum(ufl.action(a, x) for x, a in row)
-            forms.append(compiled(residual, self.comm))
-        return forms, [self.keep(P.createVecLeft()) for P in self.P], self.vectors()
-
-    def renewed(self, terms: Sequence[FacetTerms]) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Like `vectors`, for the present loads and functions."""
-        forms, loads, (rhs, correction) = self._residuals
-        vectors = [fem.assemble_vector(form) for form in forms]
-        for each in terms:
-            numbers = [self._coefficients(i, each.cells) for i in range(len(vectors))]
-            values = [u.function.x.array[n] for u, n in zip(self.unknowns, numbers)]
-            gap = each.data - sum(np.einsum("ctb,cb->ct", *pair) for pair in zip(each.rows, values))
-            for vector, rows, n in zip(vectors, each.rows, numbers):
-                np.add.at(vector.array, n, np.einsum("ctb,ct->cb", rows, gap))
-        for vector, load, P, part, scale in zip(vectors, loads, self.P, self.rhs, self.scales):
-            vector.scatter_reverse(la.InsertMode.add)
-            load.array[:] = vector.array[: load.local_size]
-            P.multTranspose(load, part)
-            part.pointwiseMult(part, scale)
-        rhs.array[:] = np.concatenate([part.array for part in self.rhs])
-        return rhs, correction
-
-    def reduced(self, load: ufl.Form | np.ndarray) -> PETSc.Vec:
-        """Another right-hand side, for a single unknown: from a form, or from its nodal values."""
-        (rhs,), full = self.rhs, self._work[0][1]
+    def reduced(self, load: ufl.Form | np.ndarray, i: int = 0) -> PETSc.Vec:
+        """Another right-hand side for an unknown: from a form, or from its nodal values."""
+        rhs, full = self.rhs[i], self._work[i][1]
         nodal = load if isinstance(load, np.ndarray) else self._assembled(load)
         full.array[:] = nodal[: full.local_size]
-        self.P[0].multTranspose(full, rhs)
-        rhs.pointwiseMult(rhs, self.scales[0])
+        self.P[i].multTranspose(full, rhs)
+        rhs.pointwiseMult(rhs, self.scales[i])
         return rhs
 
     @cached_property
