@@ -16,8 +16,8 @@ type CellMatrices = Callable[[], Iterable[np.ndarray]]
 with components, two axes for those come first."""
 
 type NodalLoad = Callable[[], np.ndarray]
-"""Gives a linear form at each owned basis function. It is called once, after the matrices are
-read, and may be collective."""
+"""Gives a linear form at each owned basis function. A `System` calls it once, after the matrices
+are read. It may be collective."""
 
 
 def owned_nodes(space: fem.FunctionSpace) -> np.ndarray:
