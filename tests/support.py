@@ -37,6 +37,10 @@ def grid(n, dim=2, low=-1.0, high=1.0):
     return nondiv.Grid(*dim * [np.linspace(low, high, n + 1)])
 
 
+def smooth_A(x):
+    return [[3 + x[0], x[0] * x[1] / 4], [x[0] * x[1] / 4, 3 - x[1]]]
+
+
 def wave(x):
     return ufl.exp(x[0]) * ufl.sin(2 * x[1] + x[0])
 

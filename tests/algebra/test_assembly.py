@@ -4,7 +4,7 @@ import pytest
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
-from support import A2, grid, wave
+from support import A2, grid, smooth_A, wave
 
 import nondiv
 from nondiv.algebra import jit
@@ -12,13 +12,9 @@ from nondiv.algebra.assembly import assemble_cell_matrices
 from nondiv.methods.ls_ns_forms import gradient_jet, value_jet
 
 
-def varying(x):
-    return [[3 + x[0], x[0] * x[1] / 4], [x[0] * x[1] / 4, 3 - x[1]]]
-
-
 @pytest.mark.parametrize("formulation", ["ls", "ns"])
 def test_the_tables_give_the_compiled_forms(formulation):
-    problem = nondiv.Problem(nondiv.Disk(1), varying, wave, b=lambda x: [x[1], 1], c=4.0)
+    problem = nondiv.Problem(nondiv.Disk(1), smooth_A, wave, b=lambda x: [x[1], 1], c=4.0)
     method, equation = nondiv.Gradient(2, formulation), problem.equation
     discrete = method.discretise(equation, equation.region.first_mesh.level_mesh().cells)
     discrete.update_coefficients(discrete.make_sampler(), with_policy=False)

@@ -2,18 +2,13 @@
 
 import numpy as np
 import pytest
-from support import A2, grid, wave
+from ergodic_cases import reflecting, torus
+from support import A2, grid, smooth_A, wave
 
 import nondiv
 from nondiv.methods.common import spaces
 
 PENTAGON = [(0, 0), (2, 0), (2.5, 1), (1, 2), (-0.2, 1)]
-REFLECTING = [nondiv.Neumann(lambda x: True)]
-PERIODIC = [nondiv.Periodic("left", "right"), nondiv.Periodic("bottom", "top")]
-
-
-def varying(x):
-    return [[3 + x[0], x[0] * x[1] / 4], [x[0] * x[1] / 4, 3 - x[1]]]
 
 
 def condensed_and_whole(problem, method, options, monkeypatch):
@@ -33,10 +28,10 @@ def assert_same(condensed, whole, *names):
 @pytest.mark.parametrize(
     ("domain", "A", "method", "solver"),
     [
-        (lambda: grid(3), varying, nondiv.Gradient(3), "lu"),
-        (lambda: grid(6), varying, nondiv.Gradient(4), "mg"),
+        (lambda: grid(3), smooth_A, nondiv.Gradient(3), "lu"),
+        (lambda: grid(6), smooth_A, nondiv.Gradient(4), "mg"),
         (lambda: nondiv.Polygon(PENTAGON), A2, nondiv.Gradient(6, "ns"), "lu"),
-        (lambda: nondiv.Disk(1), varying, nondiv.Gradient(4, "energy"), "mg"),
+        (lambda: nondiv.Disk(1), smooth_A, nondiv.Gradient(4, "energy"), "mg"),
         (lambda: nondiv.Polygon(PENTAGON[:3]), A2, nondiv.Gradient(3), "lu"),
         (lambda: grid(2, 3), 1.0, nondiv.Gradient(4), "lu"),
     ],
@@ -52,14 +47,14 @@ def test_condensation_changes_no_solution(domain, A, method, solver, monkeypatch
     "data",
     [
         {"g": wave},
-        {"c": 0.1, "boundary": REFLECTING},
-        {"ergodic": True, "boundary": REFLECTING},
-        {"ergodic": True, "boundary": PERIODIC},
+        {"c": 0.1, "boundary": reflecting()},
+        {"ergodic": True, "boundary": reflecting()},
+        {"ergodic": True, "boundary": torus(2)},
     ],
     ids=["dirichlet", "absorbing", "reflecting", "periodic"],
 )
 def test_condensation_changes_no_adjoint(data, solver, monkeypatch):
-    problem = nondiv.Problem(grid(4), varying, wave, b=[3, 1], **data)
+    problem = nondiv.Problem(grid(4), smooth_A, wave, b=[3, 1], **data)
     options = {"pc_type": solver, "ksp_rtol": 1e-11}
     condensed, whole = condensed_and_whole(problem, nondiv.Galerkin(), options, monkeypatch)
     assert_same(condensed, whole, "u", *["density"] * ("ergodic" in data))
